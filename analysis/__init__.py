@@ -1,0 +1,1 @@
+"""A posterior in; estimates, scenarios, validation, figures and the report out."""

@@ -1,0 +1,1 @@
+"""The optimiser, the samplers and their diagnostics."""

@@ -1,0 +1,1 @@
+"""Parameters, dynamics and likelihoods."""
