@@ -1,0 +1,177 @@
+"""Country names and codes. Countries are keyed by ISO 3166 alpha-3 code."""
+
+import gettext
+import re
+import unicodedata
+from functools import cache
+
+import pycountry
+
+KOSOVO = "XKX"  # not in ISO 3166; this is the code that the World Bank and the EU use
+
+# Usual names that ISO 3166 lacks, the authors' abbreviations among them.
+_ALIASES = {
+    "ARE": ["UAE"],
+    "ATG": ["Antigua"],
+    "BES": ["Bonaire Sint Eustatius and Saba", "Caribbean Netherlands"],
+    "BIH": ["Bosnia"],
+    "BLM": ["Saint Barts"],
+    "BRN": ["Brunei"],
+    "CAF": ["CAR"],
+    "CIV": ["Ivory Coast"],
+    "COD": [
+        "DRC",
+        "DR Congo",
+        "Democratic Republic of Congo",
+        "Congo (Kinshasa)",
+        "Congo, Dem. Rep.",
+    ],
+    "COG": ["Congo Republic", "Congo (Brazzaville)", "Congo, Rep."],
+    "CPV": ["Cape Verde"],
+    "EGY": ["Egypt, Arab Rep."],
+    "FLK": ["Falkland Islands"],
+    "FRO": ["Faeroe Islands"],
+    "FSM": ["Micronesia", "Micronesia (country)", "Micronesia, Fed. Sts."],
+    "GBR": ["UK", "Great Britain", "Britain"],
+    "HKG": ["Hong Kong SAR", "Hong Kong SAR, China", "China, Hong Kong SAR"],
+    "IRN": ["Iran, Islamic Rep."],
+    "KNA": ["Saint Kitts"],
+    "KOR": ["Korea, South", "Republic of Korea", "Korea, Rep.", "Korea", "S. Korea"],
+    "LAO": ["Lao PDR"],
+    "MAC": ["Macau", "Macao SAR, China", "China, Macao SAR"],
+    "MAF": ["Saint Martin"],
+    "MKD": ["Macedonia"],
+    "MMR": ["Burma"],
+    "MNP": ["Northern Mariana Islands (Commonwealth of the)"],
+    "NLD": ["Holland", "Netherlands (Kingdom of the)"],
+    "PCN": ["Pitcairn Islands"],
+    "PNG": ["New Guinea"],
+    "PRK": ["Korea, North", "Korea, Dem. People's Rep."],
+    "PSE": [
+        "Palestine",
+        "State of Palestine",
+        "West Bank and Gaza",
+        "occupied Palestinian territory",
+        "occupied Palestinian territory, including east Jerusalem",
+    ],
+    "RUS": ["Russia"],
+    "SHN": ["Saint Helena"],
+    "STP": ["Sao Tome"],
+    "SWZ": ["Swaziland"],
+    "SXM": ["Sint Maarten"],
+    "TLS": ["East Timor", "Timor"],
+    "TTO": ["Trinidad"],
+    "TUR": ["Turkey"],
+    "USA": ["US", "USA"],
+    "VAT": ["Vatican", "Vatican City", "Holy See"],
+    "VCT": ["Grenadines"],
+    "VEN": ["Venezuela, RB"],
+    "VIR": ["United States Virgin Islands", "US Virgin Islands"],
+    "YEM": ["Yemen, Rep."],
+    KOSOVO: ["Kosovo"],
+}
+_SHORT_NAMES = {
+    "BRN": "Brunei",
+    "COD": "DR Congo",
+    "FSM": "Micronesia",
+    "PSE": "Palestine",
+    "RUS": "Russia",
+    "VAT": "Vatican",
+    KOSOVO: "Kosovo",
+}
+# Where the authors' name is not the short name with its spaces taken out.
+_VENSIM_NAMES = {
+    "ARE": "UAE",
+    "ATG": "Antigua",
+    "BIH": "Bosnia",
+    "CAF": "CAR",
+    "CIV": "IvoryCoast",
+    "COD": "DRC",
+    "COG": "CongoRepublic",
+    "CZE": "CzechRepublic",
+    "GBR": "UK",
+    "KNA": "SaintKitts",
+    "MAC": "Macau",
+    "PNG": "NewGuinea",
+    "STP": "SaoTome",
+    "TLS": "EastTimor",
+    "TTO": "Trinidad",
+    "TUR": "Turkey",
+    "USA": "USA",
+    "VCT": "Grenadines",
+}
+_LANGUAGES = ("de", "es", "fr", "it", "nl", "pt")
+
+
+def fold(text: str) -> str:
+    """Reduce text to its letters and digits, without case or accents."""
+    decomposed = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(character for character in decomposed if character.isalnum())
+
+
+def _name_key(name: str) -> str:
+    name = re.sub(r"\[\d+\]|\b(the|and)\b", "", name.casefold().replace("_", " "))
+    return fold(re.sub(r"\bst\b", "saint", name))
+
+
+def _iso_names() -> list[tuple[str, str]]:
+    return [
+        (name, country.alpha_3)
+        for country in pycountry.countries
+        for field in ("name", "official_name", "common_name")
+        if (name := dict(country).get(field))
+    ]
+
+
+@cache
+def _names() -> dict[str, str]:
+    pairs = _iso_names() + [(name, code) for code, names in _ALIASES.items() for name in names]
+    return {key(name): code for name, code in pairs for key in (_name_key, fold)}
+
+
+@cache
+def _translated_names() -> dict[str, str]:
+    names = {}
+    for language in _LANGUAGES:
+        words = gettext.translation("iso3166-1", pycountry.LOCALES_DIR, [language], fallback=True)
+        names |= {_name_key(words.gettext(name)): code for name, code in _iso_names()}
+    return names
+
+
+@cache
+def _codes() -> dict[str, str]:
+    codes = dict.fromkeys((KOSOVO, "XK", "RKS", "OWID_KOS"), KOSOVO)
+    for country in pycountry.countries:
+        codes[country.alpha_2] = codes[country.alpha_3] = country.alpha_3
+    return codes
+
+
+def country_by_name(name: str) -> str | None:
+    """Return the key of the country with this English name, if there is one."""
+    return _names().get(_name_key(name))
+
+
+def country_by_code(code: str) -> str | None:
+    """Return the key of the country with this two- or three-letter code, if there is one."""
+    return _codes().get(code.strip().upper())
+
+
+def country_key(text: str) -> str | None:
+    """Return the key for a country's name or code. Ask only where `text` should be a country."""
+    return (
+        country_by_name(text) or country_by_code(text) or _translated_names().get(_name_key(text))
+    )
+
+
+def country_name(key: str) -> str:
+    """Return the short English name of the country with this key."""
+    if key in _SHORT_NAMES:
+        return _SHORT_NAMES[key]
+    country = dict(pycountry.countries.get(alpha_3=key))
+    return country.get("common_name") or country["name"]
+
+
+def vensim_name(key: str) -> str:
+    """Return the country's name as the authors write it, such as `SouthKorea`."""
+    letters = unicodedata.normalize("NFKD", country_name(key))
+    return _VENSIM_NAMES.get(key) or re.sub("[^A-Za-z]", "", letters)
