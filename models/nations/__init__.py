@@ -1,0 +1,66 @@
+"""The cross-national model of Rahmandad, Lim and Sterman, a module per sector."""
+
+from epiloop.data_pipeline.errors import unknown
+from epiloop.models.nations import (
+    census,
+    hospitals,
+    inputs,
+    mortality,
+    reporting,
+    risk,
+    testing,
+    transmission,
+    vaccination,
+)
+from epiloop.models.record import Model, Observation
+from epiloop.models.sector import Chain, Sector
+
+__all__ = ["MODEL", "SECTORS", "build"]
+
+SECTORS = {
+    "census": census.SECTOR,
+    "vaccination": vaccination.SECTOR,
+    "testing": testing.SECTOR,
+    "hospitals": hospitals.SECTOR,
+    "mortality": mortality.SECTOR,
+    "risk": risk.SECTOR,
+    "transmission": transmission.SECTOR,
+    "reporting": reporting.SECTOR,
+}
+
+# Where Table S2 of the paper differs from the σ that produced its results.
+_TABLE_S2 = {
+    "transmission_rate": 0.2,
+    "test_seeking": 0.0005,
+    "tests_per_case": 30.0,
+    "asymptomatic_share": 0.03,
+    "asymptomatic_infectiousness": 0.02,
+}
+
+
+def build(**replacements: Sector) -> Model:
+    """Return the model with some of its sectors replaced: `build(risk=my_sector)`."""
+    for name in replacements.keys() - SECTORS.keys():
+        raise unknown("sector", name, SECTORS)
+    chain = Chain(tuple((SECTORS | replacements).values()))
+    return Model(
+        name="nations",
+        parameters=tuple(p for sector in chain.sectors for p in sector.parameters),
+        constants=(*(c for sector in chain.sectors for c in sector.constants), *inputs.CONSTANTS),
+        derive=chain.derive,
+        start=chain.start,
+        rates=chain.rates,
+        observed=(
+            Observation("cases", "reported_cases", "case_dispersion"),
+            Observation("deaths", "reported_deaths", "death_dispersion"),
+        ),
+        penalty=mortality.excess_death_penalty,
+        needs=("tests",),
+        clock=inputs.clock,
+        inputs=inputs.inputs,
+        sources={k: name for sector in chain.sectors for k, name in sector.sources.items()},
+        sigma_tables={"table-s2": _TABLE_S2},
+    )
+
+
+MODEL = build()

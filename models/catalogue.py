@@ -1,0 +1,32 @@
+"""Find a model by name: one of ours, or a user's own as `package.module:NAME`."""
+
+import importlib
+import sys
+from pathlib import Path
+
+from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.models.record import Model
+
+BUILT_IN = ("nations", "seirb", "tradeoff", "transfer")
+
+
+def find_model(model: str | Model) -> Model:
+    """Return the record itself, or the one that this name stands for."""
+    if isinstance(model, Model):
+        return model
+    if model in BUILT_IN:
+        return importlib.import_module(f"epiloop.models.{model}").MODEL
+    module, _, name = str(model).partition(":")
+    if not (module and name):
+        raise unknown("model", str(model), (*BUILT_IN, "package.module:NAME"))
+    folder = str(Path.cwd())  # `python script.py` would look here, but a console script does not
+    sys.path.append(folder)
+    try:
+        record = getattr(importlib.import_module(module), name)
+    except Exception as error:
+        raise InputError(f"Cannot load the model {model}: {error}.") from error
+    finally:
+        sys.path.remove(folder)
+    if not isinstance(record, Model):
+        raise InputError(f"{model} is a {type(record).__name__}, not an epiloop.Model.")
+    return record

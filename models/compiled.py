@@ -1,0 +1,69 @@
+"""Compile and run batched code: float64, fixed-width blocks of lanes, and a thread per core."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+BLOCK = 32
+"""Lanes per compiled call. One width means one compilation, whatever the number of regions."""
+
+# LLVM otherwise leaves half of an AVX-512 register unused. Other processors ignore the option.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Return `function` jitted, and run in float64 whatever the calling thread's setting."""
+    jitted = jax.jit(function, compiler_options=_OPTIONS)
+    executables: dict[Any, Any] = {}
+    lock = threading.Lock()
+
+    def call(*arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = (structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves))
+        key += (jax.config.jax_default_device,)  # type: ignore[attr-defined]
+        with jax.enable_x64(True):
+            with lock:  # threads that arrive together would each compile
+                if key not in executables:
+                    executables[key] = jitted.lower(*arguments).compile()
+            return executables[key](*arguments)
+
+    return call
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), thread_name_prefix="epiloop")
+
+
+def blocks(count: int) -> list[np.ndarray]:
+    """Split the lane numbers 0 to count - 1 into blocks, filling the last with its final lane."""
+    lanes = np.arange(-(-count // BLOCK) * BLOCK).clip(max=count - 1)
+    return list(lanes.reshape(-1, BLOCK))
+
+
+def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """Map over the cores. Compiled code releases the interpreter lock, so threads are enough."""
+    items = list(items)
+    if len(items) == 1:
+        return [function(items[0])]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def on_device(item: T) -> U:
+        with jax.default_device(device):
+            return function(item)
+
+    return list(_pool().map(on_device, items))

@@ -1,0 +1,99 @@
+"""The log-likelihood of each lane. The optimiser, the samplers and numpyro all call this one."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from epiloop.models.likelihood import Likelihood
+from epiloop.models.numerics import TINY
+from epiloop.models.problem import Problem
+from epiloop.models.quantities import Values, Variables
+from epiloop.models.record import Observation
+from epiloop.models.solve import Dynamics, Lanes, Solution, solve
+
+ByLane = Float[Array, " lane"]
+
+
+class Arrays(NamedTuple):
+    """A problem's data. The last axis of every array is the region, or the lane once gathered."""
+
+    regional: Mapping[str, Any]
+    drivers: Mapping[str, Any]
+    steps: Mapping[str, Any]
+    observed: Mapping[str, Mapping[str, Any]]
+    first_time: Any
+
+    @classmethod
+    def of(cls, problem: Problem, *, observed: bool = True) -> "Arrays":
+        first_time = np.full(len(problem.regions), problem.time(problem.clock.first))
+        inputs, reports = problem.inputs, problem.observed if observed else {}
+        arrays = cls(problem.regional, inputs.drivers, inputs.steps, reports, first_time)
+        return jax.tree.map(lambda x: np.asarray(x, float), arrays)
+
+    def lanes(self, parameters: Mapping[str, ByLane], dtype: Any = jnp.float64) -> Lanes:
+        values = {**self.regional, **parameters}
+        lanes = Lanes(values, self.drivers, self.steps, {}, self.first_time[0])
+        return jax.tree.map(lambda x: jnp.asarray(x, dtype), lanes)
+
+
+@dataclass(frozen=True)
+class Density:
+    """A model's likelihood, as far as it is built into compiled code."""
+
+    dynamics: Dynamics
+    observed: tuple[Observation, ...]
+    likelihood: Likelihood
+    penalty: Callable[[Values], Variables]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Density":
+        model = problem.model
+        return cls(problem.dynamics, model.observed, model.likelihood, model.penalty)
+
+    def run(
+        self, parameters: Mapping[str, ByLane], arrays: Arrays, dtype: Any = jnp.float64
+    ) -> Solution:
+        """Solve in `dtype`, and return the expected reports and the last day in float64."""
+        means = tuple(observation.mean for observation in self.observed)
+        daily, last = solve(self.dynamics, arrays.lanes(parameters, dtype), means)
+        wide = {k: x.astype(jnp.float64) for k, x in last.items() if isinstance(x, jax.Array)}
+        daily = {name: series.astype(jnp.float64) for name, series in daily.items()}
+        return Solution(daily, Values(last | wide))
+
+    def terms(self, solution: Solution, arrays: Arrays) -> dict[str, Float[Array, "term lane"]]:
+        """Return the pointwise log-likelihood of each observed series."""
+        return {
+            o.series: self.likelihood.log_density(
+                observation_values(solution.last, o),
+                solution.daily[o.mean],
+                arrays.observed[o.series],
+            )
+            for o in self.observed
+        }
+
+    def total(self, solution: Solution, arrays: Arrays) -> ByLane:
+        """Return the log-likelihood less the penalties."""
+        terms = sum(jnp.sum(term, axis=0) for term in self.terms(solution, arrays).values())
+        return terms - sum(self.penalty(solution.last).values(), jnp.zeros(()))
+
+    def features(self, solution: Solution, anchor: Solution, arrays: Arrays) -> Array:
+        """Return (feature, lane) values whose Jacobian J at `anchor` has JᵀJ ≈ the information."""
+        rows = []
+        for o in self.observed:
+            v = observation_values(solution.last, o)
+            v |= {"anchor": observation_values(anchor.last, o), "anchor_mean": anchor.daily[o.mean]}
+            rows.append(
+                self.likelihood.features(v, solution.daily[o.mean], arrays.observed[o.series])
+            )
+        rows += [jnp.sqrt(2 * term + TINY)[None] for term in self.penalty(solution.last).values()]
+        return jnp.concatenate(rows)
+
+
+def observation_values(values: Values, observation: Observation) -> Values:
+    """Return a model's values with the two entries that a `Likelihood` also looks for."""
+    return Values(values, series=observation.series, dispersion=values[observation.dispersion])

@@ -1,0 +1,166 @@
+"""A model joined to a panel: checked, and laid out as the arrays that a solve needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.panel import Panel
+from epiloop.models.quantities import DATE, NEVER, Constant
+from epiloop.models.record import Clock, Frame, Inputs, Model
+from epiloop.models.solve import Dynamics, check_solver
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model on a panel. Nothing is compiled until it is simulated or fitted.
+
+    Parameters
+    ----------
+    until
+        The last simulated day; by default the model's last day of data.
+    vensim
+        Use the exact reading of the authors' software instead of the smooth one for fitting.
+    fitting
+        Let the model leave out what its constants switch off. Scenarios need False.
+    """
+
+    model: Model
+    panel: Panel
+    solver: str = "euler"
+    until: pd.Timestamp | None = None
+    vensim: bool = False
+    fitting: bool = True
+    clock: Clock = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "solver", check_solver(self.solver))
+        object.__setattr__(self, "clock", self.model.clock(self.panel))
+        if self.until is not None and self.until <= self.clock.first:
+            raise InputError(
+                f"{self.until:%Y-%m-%d} is not after the first simulated day, "
+                f"{self.clock.first:%Y-%m-%d}."
+            )
+        if self.until is not None and self.until > self.clock.last and self.model.no_forecast:
+            raise InputError(self.model.no_forecast)
+
+    @property
+    def regions(self) -> list[str]:
+        return self.panel.regions
+
+    @cached_property
+    def dates(self) -> pd.DatetimeIndex:
+        return pd.date_range(self.clock.first, self.until or self.clock.last, name="date")
+
+    def time(self, moment: Any) -> float:
+        """Return a date as model time. A number is taken to be model time already."""
+        if isinstance(moment, pd.Timestamp):
+            return (moment - self.clock.day_zero) / pd.Timedelta(days=1)
+        return float(moment)
+
+    @cached_property
+    def constants(self) -> dict[str, np.ndarray]:
+        """Every constant, by region."""
+        return {row.name: self._by_region(row) for row in self.model.constants}
+
+    def _by_region(self, row: Constant) -> np.ndarray:
+        if row.value is not None:
+            return np.full(len(self.regions), self.time(row.value))
+        if row.name not in self.panel.constants:
+            raise InputError(
+                f"The {self.model.name} model needs a column {row.name!r} in the data."
+            )
+        column = self.panel.constants[row.name]
+        if row.unit == DATE:
+            return np.array([NEVER if pd.isna(day) else self.time(day) for day in column])
+        values = column.to_numpy(float)
+        values = np.where(np.isnan(values), np.nan if row.missing is None else row.missing, values)
+        for region in column.index[~((values >= row.low) & (values <= row.high))]:
+            raise InputError(
+                f"{region}: {row.name} = {column[region]} is outside its bounds, "
+                f"{row.low:g} to {row.high:g} ({row.unit})."
+            )
+        return values
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.dates, self.clock.day_zero, self.constants, self.fitting, self.vensim)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return self.model.inputs(self.panel, self.frame)
+
+    @cached_property
+    def counts(self) -> dict[str, np.ndarray]:
+        """Each observed series as (day, region), with NaN wherever it is not fitted."""
+        in_time = (self.dates <= self.clock.last)[:, None]
+        counts = {}
+        for observation in self.model.observed:
+            series = self.frame.series(self.panel, observation.series)
+            used = self.inputs.window.get(observation.series, True) & in_time & (series >= 0)
+            counts[observation.series] = np.where(used, series, np.nan)
+        return counts
+
+    @cached_property
+    def observed(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each observed series as its likelihood wants it."""
+        prepare = self.model.likelihood.prepare
+        return {name: prepare(counts, np.isfinite(counts)) for name, counts in self.counts.items()}
+
+    def unusable(self) -> dict[str, str]:
+        """Return the regions that cannot be fitted, each with the reason."""
+        reasons = {}
+        nothing = ~np.any([np.isfinite(counts).any(0) for counts in self.counts.values()], axis=0)
+        for region in np.array(self.regions)[nothing]:
+            reasons[str(region)] = "no report falls inside its fitting window"
+        return reasons | lacking(self.model, self.panel)
+
+    def bounds(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return a parameter's lower and upper bounds, by region."""
+        row = self.model.quantity(name)
+        low, high = self.inputs.bounds.get(name, (row.low, row.high))
+        return np.full(len(self.regions), low, float), np.full(len(self.regions), high, float)
+
+    def _built_in(self, row: Constant) -> bool:
+        return self.fitting and not row.changed and isinstance(row.value, int | float)
+
+    @cached_property
+    def regional(self) -> dict[str, np.ndarray]:
+        """The constants and inputs that compiled code takes as arguments, by region."""
+        passed = [row.name for row in self.model.constants if not self._built_in(row)]
+        inputs = {name: np.asarray(x, float) for name, x in self.inputs.regional.items()}
+        return {name: self.constants[name] for name in passed} | inputs
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        model = self.model
+        fixed: Mapping[str, float | bool] = {
+            **{row.name: self.time(row.value) for row in model.constants if self._built_in(row)},
+            **self.inputs.switches,
+            "vensim": self.vensim,
+        }
+        return Dynamics(
+            model.derive,
+            model.start,
+            model.rates,
+            tuple(sorted(fixed.items())),
+            model.time_step,
+            self.solver,
+            len(self.dates),
+        )
+
+
+def lacking(model: Model, panel: Panel) -> dict[str, str]:
+    """Return the regions that have none of a series that the model needs, each with the reason."""
+    reasons = {}
+    for name in model.needs:
+        absent = panel.regions
+        if name in panel.series:
+            present = panel.series[name].notnull().any("date").to_numpy()
+            absent = [region for region, has in zip(absent, present, strict=True) if not has]
+        reasons |= dict.fromkeys(absent, f"it has no data on {name}")
+    return reasons

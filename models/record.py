@@ -1,0 +1,149 @@
+"""The one model interface: a record that fitting, forecasts and the report are written against."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epiloop.data_pipeline.errors import unknown
+from epiloop.data_pipeline.panel import Panel
+from epiloop.models.likelihood import NEGATIVE_BINOMIAL, Likelihood
+from epiloop.models.quantities import Constant, Parameter, Values, Variables
+
+
+class Observation(NamedTuple):
+    """A series of the panel that is fitted, and the model variables that describe it."""
+
+    series: str  # for example "cases"
+    mean: str  # the variable that is its expected value
+    dispersion: str  # a parameter, constant or derived value: variance = mean + dispersion * mean²
+
+
+class Clock(NamedTuple):
+    """Where a model's time begins on some data, and the days that a fit covers."""
+
+    day_zero: pd.Timestamp  # `time` counts days from here
+    first: pd.Timestamp
+    last: pd.Timestamp
+
+
+class Frame(NamedTuple):
+    """What a model's `inputs` function is told about the run."""
+
+    dates: pd.DatetimeIndex  # every simulated day, which may go past the data
+    day_zero: pd.Timestamp
+    constants: Mapping[str, np.ndarray]  # each by region
+    fitting: bool  # False when scenarios may still change the constants
+    vensim: bool  # the exact reading of the authors' software, jumps and all
+
+    def days(self, dates: Any) -> np.ndarray:
+        """Return dates as model time, with NaN for a missing date."""
+        return np.asarray((pd.DatetimeIndex(dates) - self.day_zero) / pd.Timedelta(days=1))
+
+    def series(self, panel: Panel, name: str) -> np.ndarray:
+        """Return a series of the panel as (day, region), NaN where there is no datum."""
+        return panel.series[name].reindex(date=self.dates).transpose("date", "region").to_numpy()
+
+    def filled(self, panel: Panel, name: str) -> np.ndarray:
+        """Return a series as (day, region), gaps interpolated and its end values held."""
+        known, wanted = self.days(panel.dates), self.days(self.dates)
+        rows = panel.series[name].transpose("region", "date").to_numpy()
+        filled = np.zeros((len(wanted), len(rows)))
+        for region, row in enumerate(rows):
+            if (present := np.isfinite(row)).any():
+                filled[:, region] = np.interp(wanted, known[present], row[present])
+        return filled
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The arrays that a model takes from a panel. Everything here depends on data alone."""
+
+    drivers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Finite (day, region) series, read by `rates` with linear interpolation within the day."""
+    steps: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Like `drivers`, but held through each day."""
+    regional: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """One finite number per region."""
+    window: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """By observed series, the (day, region) cells that may be fitted. All, if left out."""
+    bounds: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """By parameter, lower and upper bounds per region that replace those of the table."""
+    switches: Mapping[str, bool] = field(default_factory=dict)
+    """Plain Python values that the equations may branch on; each combination compiles anew."""
+
+
+def _nothing(values: Values) -> Variables:
+    return {}
+
+
+def _whole_panel(panel: Panel) -> Clock:
+    return Clock(panel.dates[0], panel.dates[0], panel.dates[-1])
+
+
+def _no_inputs(panel: Panel, frame: Frame) -> Inputs:
+    return Inputs()
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model: its parameters, the data it needs, its dynamics and how it is observed.
+
+    The equations are plain functions of one `Values` namespace, which holds the parameters,
+    constants, inputs and derived values by name, with `time`, `time_step` and `vensim`. `rates`
+    and `penalty` also find the stocks there. Every quantity is a scalar or an array over regions,
+    so the equations must work element by element.
+
+    Variables with these names get estimates, figures and forecasts: `reported_cases`,
+    `reported_deaths`, `daily_infections`, `daily_deaths` (people a day); `true_cases`,
+    `true_deaths` (running totals); `reproduction_number`, `ifr` and `contacts`.
+    """
+
+    name: str
+    parameters: tuple[Parameter, ...]
+    start: Callable[[Values], Variables]
+    """Return every stock's first value."""
+    rates: Callable[[Values], tuple[Variables, Variables]]
+    """Return every stock's change per day, and the other variables."""
+    observed: tuple[Observation, ...]
+    constants: tuple[Constant, ...] = ()
+    derive: Callable[[Values], Variables] = _nothing
+    """Return values that follow from parameters and constants alone, to be computed once."""
+    penalty: Callable[[Values], Variables] = _nothing
+    """Return named terms, each at least 0, taken off the log-likelihood. Sees the last day."""
+    likelihood: Likelihood = NEGATIVE_BINOMIAL
+    needs: tuple[str, ...] = ()
+    """Series, beyond the observed ones, without which a region cannot be run."""
+    clock: Callable[[Panel], Clock] = _whole_panel
+    inputs: Callable[[Panel, Frame], Inputs] = _no_inputs
+    time_step: float = 0.25
+    """Days; it must divide a day."""
+    sources: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """By variable, its name in the authors' software."""
+    no_forecast: str = ""
+    """Why the model cannot run past its data, if it cannot."""
+    sigma_tables: Mapping[str, Mapping[str, float]] = field(default_factory=dict, hash=False)
+    """Other named sets of prior widths, each listing the parameters that differ."""
+
+    def quantity(self, name: str) -> Parameter | Constant:
+        """Return the parameter or constant that has this name, ours or the authors'."""
+        table: tuple[Parameter | Constant, ...] = (*self.parameters, *self.constants)
+        wanted = plain_name(name)
+        for row in table:
+            if wanted and wanted in (plain_name(row.name), plain_name(row.source)):
+                return row
+        names = [known for row in table for known in (row.name, row.source) if known]
+        raise unknown(f"constant of the {self.name} model", name, names)
+
+    def level(self, level: Literal["region", "shared"]) -> tuple[Parameter, ...]:
+        """Return the parameters that each region has, or those that all regions share."""
+        return tuple(p for p in self.parameters if p.shared == (level == "shared"))
+
+
+def plain_name(name: str) -> str:
+    """Return a name as Vensim compares it: without case, quotes or underscores."""
+    return " ".join(name.replace("_", " ").replace('"', "").lower().split())

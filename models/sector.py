@@ -1,0 +1,47 @@
+"""A model as a list of sectors, each with its own quantities, stocks and equations."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from epiloop.models.quantities import Constant, Parameter, Values, Variables
+
+
+def _nothing(values: Values) -> Variables:
+    return {}
+
+
+@dataclass(frozen=True)
+class Sector:
+    """A part of a model. Its fields mean what those of `Model` do."""
+
+    rates: Callable[[Values], tuple[Variables, Variables]]
+    parameters: tuple[Parameter, ...] = ()
+    constants: tuple[Constant, ...] = ()
+    derive: Callable[[Values], Variables] = _nothing
+    start: Callable[[Values], Variables] = _nothing
+    sources: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Sectors evaluated in order, each seeing every stock and the variables of those before it."""
+
+    sectors: tuple[Sector, ...]
+
+    def derive(self, v: Values) -> Variables:
+        derived: Variables = {}
+        for sector in self.sectors:
+            derived |= sector.derive(Values(v | derived))
+        return derived
+
+    def start(self, v: Values) -> Variables:
+        return {name: x for sector in self.sectors for name, x in sector.start(v).items()}
+
+    def rates(self, v: Values) -> tuple[Variables, Variables]:
+        changes: Variables = {}
+        variables: Variables = {}
+        for sector in self.sectors:
+            more_changes, more_variables = sector.rates(Values(v | variables))
+            changes |= more_changes
+            variables |= more_variables
+        return changes, variables

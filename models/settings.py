@@ -1,0 +1,75 @@
+"""Change a model's constants and priors, checking what the user asked for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.data_pipeline.files import parse_date
+from epiloop.models.quantities import DATE, Constant, Parameter
+from epiloop.models.record import Model, plain_name
+
+
+def checked_value(row: Parameter | Constant, value: Any) -> float | pd.Timestamp:
+    """Return a user's value for a quantity as a number or a date, if it is within bounds."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        if row.unit != DATE:
+            raise InputError(f"{row.name} must be a number, not {value!r}.") from None
+        return parse_date(str(value).removesuffix(" 00:00:00"), row.name)
+    if not math.isfinite(number) or not (row.unit == DATE or row.low <= number <= row.high):
+        raise InputError(
+            f"{row.name} = {value} is outside its bounds, {row.low:g} to {row.high:g} ({row.unit})."
+        )
+    return number
+
+
+def _with_time_step(model: Model, value: Any) -> Model:
+    step = checked_value(Constant("time_step", "days", low=1 / 1024, high=1), value)
+    if abs(1 / step - round(1 / step)) > 1e-6:
+        raise InputError(f"time_step = {value} must divide a day, as 0.25 and 0.125 do.")
+    return replace(model, time_step=1 / round(1 / step))
+
+
+def with_constants(model: Model, changes: Mapping[str, Any]) -> Model:
+    """Return the model with constants changed. A parameter that is set becomes a constant."""
+    for name, value in changes.items():
+        if plain_name(name) == "time step":
+            model = _with_time_step(model, value)
+            continue
+        row = model.quantity(name)
+        fixed = Constant(
+            row.name, row.unit, checked_value(row, value), row.source, row.low, row.high, True
+        )
+        model = replace(
+            model,
+            parameters=tuple(p for p in model.parameters if p is not row),
+            constants=(*(c for c in model.constants if c is not row), fixed),
+        )
+    return model
+
+
+def with_priors(
+    model: Model, *, sigma: str = "used", sigma_scale: float = 1.0, pool: bool = False
+) -> Model:
+    """Return the model with another table of σ, every σ scaled, or its regions pooled.
+
+    Pooling estimates σ for the regional parameters that have none, dates excepted.
+    """
+    tables = {"used": {}, **model.sigma_tables}
+    if sigma not in tables:
+        raise unknown(f"σ table of the {model.name} model", sigma, tables)
+    if not 0 < sigma_scale < math.inf:
+        raise InputError(f"The σ scale must be above 0, not {sigma_scale}.")
+
+    def changed(p: Parameter) -> Parameter:
+        width = tables[sigma].get(p.name, p.sigma)
+        if isinstance(width, int | float):
+            return replace(p, sigma=width * sigma_scale)
+        return replace(p, sigma="estimated") if pool and not p.shared and p.unit != DATE else p
+
+    return replace(model, parameters=tuple(map(changed, model.parameters)))

@@ -1,0 +1,199 @@
+"""Run a problem at given parameters: any number of draws, in blocks, with one compilation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.models.compiled import BLOCK, blocks, compiled, in_parallel
+from epiloop.models.density import Arrays, Density, observation_values
+from epiloop.models.problem import Problem
+from epiloop.models.quantities import Values
+from epiloop.models.solve import Dynamics, Lanes, solve
+
+Parameters = Mapping[str, Any]
+"""By name, arrays that broadcast to (draw, region); or a Dataset with those dimensions."""
+
+
+class Change(NamedTuple):
+    """A parameter or constant that varies by day, as factor × its value + offset.
+
+    Each field broadcasts to (draw, day, region), over the problem's dates.
+    """
+
+    factor: Any = 1.0
+    offset: Any = 0.0
+
+
+class _Grid:
+    """The draws × regions of a run, numbered as lanes."""
+
+    def __init__(self, problem: Problem, parameters: Parameters, draws: int = 1) -> None:
+        self.regions = len(problem.regions)
+        arrays = {p.name: _array(parameters[p.name], problem) for p in problem.model.parameters}
+        self.has_draws = draws > 1 or any(x.ndim > 1 for x in arrays.values())
+        self.shape = np.broadcast_shapes((draws, self.regions), *(x.shape for x in arrays.values()))
+        self.values = {name: np.broadcast_to(x, self.shape) for name, x in arrays.items()}
+        self.size = self.shape[0] * self.regions
+
+    def pick(self, lanes: np.ndarray, arrays: Arrays) -> tuple[dict[str, np.ndarray], Arrays]:
+        draw, region = np.divmod(lanes, self.regions)
+        values = {name: x[draw, region] for name, x in self.values.items()}
+        return values, jax.tree.map(lambda x: x[..., region], arrays)
+
+    def collect(
+        self, run: Callable[[np.ndarray], Mapping[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        """Run each block, and write its (..., lane) results straight into (draw, region, ...)."""
+        first, *others = blocks(self.size)
+        opening = run(first)
+        results = {name: np.empty((self.size, *x.shape[:-1])) for name, x in opening.items()}
+
+        def store(lanes: np.ndarray, block: Mapping[str, np.ndarray]) -> None:
+            for name, x in block.items():
+                results[name][lanes] = np.moveaxis(x, -1, 0)
+
+        store(first, opening)
+        in_parallel(lambda lanes: store(lanes, run(lanes)), others)
+        shape = self.shape if self.has_draws else (self.regions,)
+        return {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("draw", "region") if self.has_draws else ("region",)
+
+
+def _array(value: Any, problem: Problem) -> np.ndarray:
+    if not isinstance(value, xr.DataArray):
+        return np.asarray(value, float)
+    value = value.sel(region=problem.regions) if "region" in value.dims else value
+    value = value if "region" in value.dims else value.expand_dims("region")
+    return value.transpose(..., "region").to_numpy()
+
+
+@lru_cache(maxsize=32)
+def _solver(dynamics: Dynamics) -> Callable[[Lanes], Any]:
+    """Every variable is computed, so that asking for other ones compiles nothing."""
+
+    def run(lanes: Lanes) -> tuple[dict[str, Any], dict[str, Any]]:
+        daily, last = solve(dynamics, lanes)
+        return daily, {name: x for name, x in last.items() if np.shape(x) == (BLOCK,)}
+
+    return compiled(run)
+
+
+def simulate(
+    problem: Problem,
+    parameters: Parameters,
+    variables: Sequence[str] | None = None,
+    *,
+    schedule: Mapping[str, Change] | None = None,
+    dates: Any = None,
+    reports: np.random.Generator | None = None,
+) -> xr.Dataset:
+    """Return variables by (draw,) region and date.
+
+    Parameters
+    ----------
+    variables
+        Stocks and variables to keep; all by default. Memory is that of the result.
+    schedule
+        Day-by-day changes. Runs that schedule the same names share one compilation.
+    dates
+        The dates to keep; all by default.
+    reports
+        Also draw each observed series, with its noise, under the series' name.
+    """
+    schedule = schedule or {}
+    parts = [np.shape(part) for change in schedule.values() for part in change]
+    grid = _Grid(problem, parameters, max([s[0] for s in parts if len(s) == 3], default=1))
+    kept = problem.dates if dates is None else pd.DatetimeIndex(dates, name="date")
+    days = problem.dates.get_indexer(kept)
+    for date in kept[days < 0]:
+        span = f"{problem.dates[0]:%Y-%m-%d} to {problem.dates[-1]:%Y-%m-%d}"
+        raise InputError(f"{date:%Y-%m-%d} is outside the simulated days, {span}.")
+    arrays = Arrays.of(problem, observed=False)
+    whole = (grid.shape[0], len(problem.dates), grid.regions)
+    seed = None if reports is None else reports.integers(2**63)
+
+    def run(lanes: np.ndarray) -> dict[str, np.ndarray]:
+        values, data = grid.pick(lanes, arrays)
+        values = {**data.regional, **values}
+        draw, region = np.divmod(lanes, grid.regions)
+        varied = {}
+        for name, change in schedule.items():
+            factor, offset = (np.broadcast_to(part, whole)[draw, :, region].T for part in change)
+            varied[name] = factor * values[name] + offset
+        given = Lanes(values, data.drivers, data.steps, varied, data.first_time[0])
+        daily, last = _solver(problem.dynamics)(given)
+        for name in set(variables or ()) - daily.keys():
+            raise unknown(f"variable of the {problem.model.name} model", name, daily)
+        result = {
+            name: np.asarray(daily[name]) for name in (daily if variables is None else variables)
+        }
+        if problem.dynamics.adaptive:
+            _check_finished(problem, region, daily)
+        if seed is not None:
+            rng = np.random.default_rng([seed, lanes[0]])
+            result |= _reports(problem, rng, region, daily, last)
+        return {name: x[days] for name, x in result.items()}
+
+    results = {name: ((*grid.dims, "date"), x) for name, x in grid.collect(run).items()}
+    attrs = {"model": problem.model.name, "synthetic": int(problem.panel.synthetic)}
+    return xr.Dataset(results, {"region": problem.regions, "date": kept}, attrs)
+
+
+def _check_finished(problem: Problem, region: np.ndarray, daily: Mapping[str, Any]) -> None:
+    failed = np.isnan(np.asarray(daily[problem.model.observed[0].mean]))
+    for day, lane in np.argwhere(failed)[:1]:
+        raise InputError(
+            f"The {problem.solver} solver ran out of steps for {problem.regions[region[lane]]} on "
+            f"{problem.dates[max(day - 1, 0)]:%Y-%m-%d}. Check its values, or use --solver euler."
+        )
+
+
+def _reports(
+    problem: Problem, rng: np.random.Generator, region: np.ndarray, daily: Any, last: Any
+) -> dict[str, np.ndarray]:
+    values = Values(problem.dynamics.fixed) | jax.device_get(last)
+    return {
+        o.series: problem.model.likelihood.sample(
+            rng,
+            observation_values(Values(values), o),
+            np.asarray(daily[o.mean]),
+            problem.counts[o.series][:, region],
+        )
+        for o in problem.model.observed
+    }
+
+
+@lru_cache(maxsize=32)
+def _scorer(density: Density) -> Callable[..., Any]:
+    def run(values: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+        solution = density.run(values, arrays)
+        return density.terms(solution, arrays) | density.penalty(solution.last)
+
+    return compiled(run)
+
+
+def log_likelihood(problem: Problem, parameters: Parameters) -> xr.Dataset:
+    """Return each observed series' log-likelihood by term, and each penalty as a positive number.
+
+    The terms are dates where the likelihood has one a day. Those not fitted hold zero.
+    """
+    grid, arrays, score = (
+        _Grid(problem, parameters),
+        Arrays.of(problem),
+        _scorer(Density.of(problem)),
+    )
+    results = grid.collect(lambda lanes: jax.device_get(score(*grid.pick(lanes, arrays))))
+    scores = xr.Dataset(coords={"region": problem.regions, "date": problem.dates})
+    for name, x in results.items():
+        term = "date" if x.shape[-1] == len(problem.dates) else "term"
+        scores[name] = ((*grid.dims, term)[: x.ndim], x)
+    return scores
