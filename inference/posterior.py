@@ -1,0 +1,49 @@
+"""What a fit returns, whatever its model and method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+TOTALS = ("true_cases", "true_deaths")
+"""Variables whose value on the last data day is kept with each draw, if the model has them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws and the best-fitting point, as plain labelled arrays that need no model to read.
+
+    Names are those of the model's parameters. `mean_NAME` and `sigma_NAME` are the mean and the
+    estimated spread of NAME over regions, on its prior's scale.
+    """
+
+    draws: xr.Dataset
+    """By chain, draw and region: everything that was sampled, and the `TOTALS`. A best fit is one
+    chain of one draw."""
+    held: Mapping[str, float]
+    """The shared values that were not sampled, so that their uncertainty is left out."""
+    best: xr.Dataset
+    """The best-fitting point: every parameter, mean and total, and `log_density` by region."""
+    stats: xr.Dataset = field(default_factory=xr.Dataset)
+    """The sampler's statistics by chain, draw and region, `lp` and `diverging` among them."""
+    peaks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each region's other peaks: `region`, `gap` (log density below the best) and the `TOTALS`."""
+    failed: Mapping[str, str] = field(default_factory=dict)
+    """Regions for which there is no result, each with the reason. They hold NaN."""
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    """Wall-clock time by stage."""
+
+    @property
+    def size(self) -> int:
+        """The number of draws in all chains."""
+        return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+
+    def parameters(self, count: int | None = None) -> xr.Dataset:
+        """Return up to `count` evenly spaced draws by draw and region, with the held values."""
+        picks = np.linspace(0, self.size, min(count or self.size, self.size), False).astype(int)
+        chain, draw = np.divmod(picks, self.draws.sizes["draw"])
+        bare = self.draws.drop_vars(["chain", "draw"], errors="ignore")
+        picked = bare.isel(chain=xr.DataArray(chain, dims="n"), draw=xr.DataArray(draw, dims="n"))
+        return picked.rename(n="draw").assign(self.held)

@@ -1,0 +1,57 @@
+"""How to fit: checked once, before anything is compiled."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+
+from epiloop.data_pipeline.errors import InputError, unknown
+
+METHODS = ("nuts", "demc", "map")
+SHARED = ("sample", "estimate", "published")
+MAX_REGIONS_TO_SAMPLE_SHARED = 20
+
+Progress = Callable[[str, float, float], None]
+"""Called with a stage's name, the work done and the work expected."""
+
+
+def silent(stage: str, done: float, total: float) -> None:
+    """Report no progress."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a fit's result, given its problem and its start."""
+
+    method: str = "nuts"
+    chains: int = 4
+    draws: int | None = None
+    """Kept draws per chain. With None, sampling goes on to convergence or `max_minutes`."""
+    warmup: int | None = None
+    """Warm-up iterations per chain. With None, the method's default, or fewer for few `draws`."""
+    max_minutes: float | None = None
+    """The limit on one call of a fit without `draws`; 60 by default."""
+    seed: int = 0
+    shared: str | None = None
+    """`sample`, `estimate` or `published`. With None, `sample` for up to 20 regions."""
+    flat_means: bool = False
+    """Give the means over regions flat priors instead of weak ones about the typical values."""
+    restarts: int | None = None
+    """Further searches for each region's peak. With None, a default, or none after a warm start."""
+    hold: Mapping[str, float] = field(default_factory=dict)
+    """Shared parameters and `mean_NAME` values to hold, as calibration checks need."""
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
+        if self.shared is not None and self.shared not in SHARED:
+            raise unknown("treatment of the shared values", self.shared, SHARED)
+        for name, least in {"chains": 1, "draws": 1, "warmup": 1, "seed": 0, "restarts": 0}.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Integral) and value >= least):
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value}.")
+        if self.max_minutes is not None and not self.max_minutes > 0:
+            raise InputError(f"max_minutes must be above 0, not {self.max_minutes}.")
+
+    def shared_for(self, regions: int) -> str:
+        """Return the treatment of the shared values for this many regions."""
+        return self.shared or ("sample" if regions <= MAX_REGIONS_TO_SAMPLE_SHARED else "estimate")
