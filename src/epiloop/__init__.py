@@ -1,1 +1,53 @@
-"""Epidemic models in which people react to risk."""
+"""Epidemic models in which people react to risk.
+
+Each name is imported when it is first used, so that `import epiloop` loads neither JAX nor pandas.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epiloop._data import load as load
+    from epiloop._data import prepare as prepare
+    from epiloop._fitting import fit as fit
+    from epiloop._fitting import numpyro_model as numpyro_model
+    from epiloop._result import Fit as Fit
+    from epiloop._result import open_run as open_run
+    from epiloop._simulating import simulate as simulate
+    from epiloop.data_pipeline.errors import InputError as InputError
+    from epiloop.data_pipeline.panel import Panel as Panel
+    from epiloop.models.quantities import Constant as Constant
+    from epiloop.models.quantities import Parameter as Parameter
+    from epiloop.models.record import Inputs as Inputs
+    from epiloop.models.record import Model as Model
+    from epiloop.models.record import Observation as Observation
+
+_HOMES = {
+    "Constant": "models.quantities",
+    "Fit": "_result",
+    "InputError": "data_pipeline.errors",
+    "Inputs": "models.record",
+    "Model": "models.record",
+    "Observation": "models.record",
+    "Panel": "data_pipeline.panel",
+    "Parameter": "models.quantities",
+    "fit": "_fitting",
+    "load": "_data",
+    "numpyro_model": "_fitting",
+    "open_run": "_result",
+    "prepare": "_data",
+    "simulate": "_simulating",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("epiloop")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epiloop' has no attribute {name!r}")
+    return getattr(import_module(f"epiloop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

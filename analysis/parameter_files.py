@@ -1,0 +1,205 @@
+"""One point in a model's parameters, read from and written to Vensim's `.out` form.
+
+A point is a Dataset of parameters, by region or shared, with `mean_NAME` and `sigma_NAME` where
+they are known. Dates among them are in model time, so a point that travels has its day zero.
+"""
+
+import logging
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop.data_pipeline.decoding import read_text
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import StrPath, atomic_write, parse_date
+from epiloop.data_pipeline.panel import Panel
+from epiloop.data_pipeline.vensim import DAY_ZERO, read_out, write_out
+from epiloop.models.problem import Problem
+from epiloop.models.quantities import DATE, Parameter
+from epiloop.models.record import Model, plain_name
+
+_MEANS = "InputAve"
+_HEADER = ":COMSYS epiloop parameters, format 1, day zero {:%Y-%m-%d}\n"
+_DAY_ZERO = re.compile(r"^\s*:COMSYS epiloop .*day zero (\S+)", re.MULTILINE)
+_ROUNDING = 1e-9  # relative; a value on a bound may have gone through a logarithm and back
+
+
+@dataclass(frozen=True)
+class Point:
+    """Parameter values from a file or a run, before they are checked against a problem."""
+
+    values: xr.Dataset
+    day_zero: pd.Timestamp
+    origin: str
+    """The file or run, for messages."""
+    constants: Mapping[str, float | str] = field(default_factory=dict)
+    """The constants that were changed when the values were fitted."""
+
+    def constants_for(self, model: Model, panel: Panel) -> dict[str, float | str]:
+        """Return the changed constants, with any in model time moved to the panel's day zero."""
+        shift = (self.day_zero - model.clock(panel).day_zero).days
+        dates = {row.name for row in (*model.parameters, *model.constants) if row.unit == DATE}
+        return {
+            name: value + shift if name in dates and not isinstance(value, str) else value
+            for name, value in self.constants.items()
+        }
+
+    def on(self, problem: Problem, *, partial: bool = False) -> xr.Dataset:
+        """Return the values for the problem's regions, in its time and within its bounds.
+
+        With `partial`, as for the start of a fit, regions and parameters may be absent.
+        """
+        values = self.values.reindex(region=problem.regions)
+        present = [p for p in problem.model.parameters if p.name in values]
+        if partial:
+            known = values[[p.name for p in present if not p.shared]].notnull()
+            covered = known.to_dataarray().all("variable").values if known else []
+            if not np.any(covered):
+                raise InputError(f"{self.origin} has no values for this model in these regions.")
+        else:
+            self._check_complete(problem, values)
+        for row in present:
+            values[row.name] = self._checked(problem, row, values[row.name], partial)
+        return values.isel(region=covered) if partial else values
+
+    def _check_complete(self, problem: Problem, values: xr.Dataset) -> None:
+        for row in problem.model.parameters:
+            label = row.source or row.name
+            if row.name not in values:
+                raise InputError(
+                    f"{self.origin} has no value for {label}, which the {problem.model.name} model "
+                    "needs. Is it from another model?"
+                )
+            absent = values[row.name].broadcast_like(values["region"]).isnull().values
+            if names := list(problem.panel.constants["name"][absent]):
+                more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+                raise InputError(
+                    f"{self.origin} has no {label} for {', '.join(names[:5])}{more}. "
+                    "Choose the regions that it covers with --regions."
+                )
+
+    def _checked(
+        self, problem: Problem, row: Parameter, given: xr.DataArray, partial: bool
+    ) -> xr.DataArray:
+        low, high = problem.bounds(row.name)
+        if row.shared:
+            low, high = low[0], high[0]
+        if row.unit == DATE:
+            given = given + problem.time(self.day_zero)
+            if row.name in problem.inputs.bounds:  # a search range set by the data, not a limit
+                if partial:
+                    return given.clip(low, high)
+                low, high = np.full_like(low, problem.time(problem.clock.first)), high + np.inf
+        outside = (given < low - _ROUNDING * abs(low)) | (given > high + _ROUNDING * abs(high))
+        for index in np.flatnonzero(outside)[:1]:
+            where = "" if row.shared else f"[{problem.panel.constants['name'].iloc[index]}]"
+            value, least, most = (np.ravel(x)[index] for x in (given, low, high))
+            raise InputError(
+                f"{self.origin}: {row.source or row.name}{where} = {value:g} is outside its "
+                f"bounds, {least:g} to {most:g} ({row.unit})."
+            )
+        return given
+
+
+def read_point(path: StrPath, model: Model, panel: Panel) -> Point:
+    """Read a `.out` file. Names may be ours or the authors'; other regions are passed over."""
+    rows = read_out(path)
+    index = {name: _position(panel, name) for name in {subscript for _, subscript in rows}}
+    table = (*model.parameters, *model.constants)
+    known = {plain_name(name): row for row in table for name in (row.source, row.name) if name}
+    means = {plain_name(p.source_mean or p.name): p.name for p in model.parameters}
+    values = xr.Dataset(coords={"region": panel.regions})
+    regional: dict[str, np.ndarray] = {}
+    constants: dict[str, float | str] = {}
+    unused = set()
+    for (name, subscript), value in rows.items():
+        row = known.get(plain_name(name))
+        if name == _MEANS:
+            if parameter := means.get(plain_name(subscript or "")):
+                values[f"mean_{parameter}"] = value
+        elif isinstance(row, Parameter) and not row.shared:
+            column = regional.setdefault(row.name, np.full(len(panel.regions), np.nan))
+            column[index[subscript]] = value
+        elif subscript is not None:
+            unused.add(name)
+        elif isinstance(row, Parameter) or name.startswith("sigma_"):
+            values[row.name if row else name] = value
+        elif row or plain_name(name) == "time step":
+            constants[row.name if row else "time_step"] = value
+        else:
+            unused.add(name)
+    if unused:
+        message = "%s: the %s model makes no use of %s."
+        logging.getLogger("epiloop").warning(message, path, model.name, ", ".join(sorted(unused)))
+    values = values.assign({name: ("region", column) for name, column in regional.items()})
+    return Point(values, _day_zero(Path(path), model, panel), str(path), constants)
+
+
+def _position(panel: Panel, subscript: str | None) -> slice | list[int]:
+    """Return the regions that a subscript means: all of them, one, or none."""
+    if subscript is None:
+        return slice(None)
+    try:
+        return [panel.regions.index(panel.find(subscript))]
+    except InputError:
+        return []
+
+
+def _day_zero(path: Path, model: Model, panel: Panel) -> pd.Timestamp:
+    if stated := _DAY_ZERO.search(read_text(path)):
+        return parse_date(stated[1], f"{path}, day zero")
+    return DAY_ZERO if model.name == "nations" else model.clock(panel).day_zero
+
+
+def read_parameters(path: StrPath, problem: Problem) -> xr.Dataset:
+    """Return a `.out` file's point for a problem, complete and within bounds."""
+    return read_point(path, problem.model, problem.panel).on(problem)
+
+
+def write_parameters(path: StrPath, problem: Problem, point: xr.Dataset) -> None:
+    """Write a point and the changed constants, with the authors' names and at full precision."""
+    with atomic_write(path) as temporary:
+        write_out(temporary, _rows(problem, point))
+        rows = temporary.read_text(encoding="utf-8")
+        temporary.write_text(_HEADER.format(problem.clock.day_zero) + rows, encoding="utf-8")
+
+
+def source_names(panel: Panel) -> list[str]:
+    """Return the regions as the authors write them, where that leads back to the same region."""
+    names = panel.constants.get("vensim_name", pd.Series())
+    counts = names.value_counts()
+    return [
+        name if counts.get(name := names.get(key), 0) == 1 and name and name not in panel.regions
+        else key
+        for key in panel.regions
+    ]  # fmt: skip
+
+
+def _rows(
+    problem: Problem, point: xr.Dataset
+) -> Iterator[tuple[str, str | None, float, float, float]]:
+    model, regions = problem.model, source_names(problem.panel)
+    for p in model.level("shared"):
+        yield p.source or p.name, None, p.low, float(point[p.name]), p.high
+    for p in model.parameters:
+        if (mean := f"mean_{p.name}") in point:
+            low, high = np.log10([p.low, p.high]) if p.scale == "log10" else (p.low, p.high)
+            yield _MEANS, p.source_mean or p.name, low, float(point[mean]), high
+        if (sigma := f"sigma_{p.name}") in point:
+            yield sigma, None, 0.0, float(point[sigma]), np.inf
+    for c in model.constants:
+        if c.changed:
+            value = problem.time(c.value)
+            yield c.source or c.name, None, min(c.low, value), value, max(c.high, value)
+    if model.time_step != Model.time_step:
+        yield "TIME STEP", None, 0.0, model.time_step, 1.0
+    for p in model.level("region"):
+        low, high = problem.bounds(p.name)
+        for i, value in enumerate(point[p.name].sel(region=problem.regions).values):
+            if np.isfinite(value):
+                yield p.source or p.name, regions[i], low[i], value, high[i]

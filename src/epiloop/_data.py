@@ -1,0 +1,53 @@
+"""Any DATA to a `Panel`, the built-in synthetic world included."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from epiloop.data_pipeline.datasets import DATASETS
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import DateLike, StrPath
+from epiloop.data_pipeline.load import load as load_files
+from epiloop.data_pipeline.panel import Panel
+from epiloop.data_pipeline.prepare import prepare as prepare
+
+Data = StrPath | pd.DataFrame | Panel
+
+
+def load(
+    data: Data,
+    *,
+    regions: Sequence[str] | None = None,
+    until: DateLike | None = None,
+    smooth: str | None = None,
+) -> Panel:
+    """Return the checked daily series and constants of some regions.
+
+    Parameters
+    ----------
+    data
+        A data set's name, a tidy CSV file or DataFrame, a folder written by `prepare`, or a folder
+        of the authors' Vensim inputs.
+    regions
+        Names or codes of the regions to keep; all by default.
+    until
+        Keep only what was known on this day.
+    smooth
+        How a raw file or DataFrame is prepared: `week` (the default), `paper` or `none`.
+    """
+    if smooth is not None:
+        if not _is_raw(data):
+            raise InputError(f"Only a raw file can be smoothed, and {data} is prepared already.")
+        return prepare([data], None, regions=regions, until=until, smooth=smooth)
+    if isinstance(data, str) and data == "demo":
+        from epiloop.analysis.demo import demo_world  # runs the model, so it loads JAX
+
+        return demo_world().panel.select(regions, until)
+    return load_files(data, regions=regions, until=until)
+
+
+def _is_raw(data: Data) -> bool:
+    if isinstance(data, pd.DataFrame | Panel):
+        return isinstance(data, pd.DataFrame)
+    return data not in (*DATASETS, "demo") and not Path(data).is_dir()

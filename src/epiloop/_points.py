@@ -1,0 +1,85 @@
+"""Where given parameters come from: the published estimates, a `.out` file, or a run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from epiloop._data import Data, load
+from epiloop._recipe import Recipe, plain_changes, warn_left_out, without
+from epiloop._result import Fit, open_run
+from epiloop.analysis.parameter_files import Point, read_point
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import StrPath
+from epiloop.data_pipeline.panel import Panel
+from epiloop.models.catalogue import find_model
+from epiloop.models.problem import Problem, lacking
+from epiloop.models.record import Model
+from epiloop.models.settings import with_constants
+
+Params = StrPath | Fit | xr.Dataset
+
+
+def _opened(params: Params) -> Params:
+    if isinstance(params, Fit | xr.Dataset) or params == "published":
+        return params
+    if not Path(params).exists():
+        raise InputError(
+            f"There is no {params}. Parameters come from a run folder, a .out file or `published`."
+        )
+    return open_run(params) if Path(params).is_dir() else params
+
+
+def find_point(params: Params, model: Model, panel: Panel) -> Point:
+    """Return the point that `params` stands for."""
+    params = _opened(params)
+    if isinstance(params, xr.Dataset):
+        return Point(params, model.clock(panel).day_zero, "params")
+    if isinstance(params, Fit):
+        origin = f"The run {params.folder}" if params.folder else "The fit"
+        return Point(params.posterior.best, params.day_zero, origin, params._recipe.set)
+    if params != "published":
+        return read_point(params, model, panel)
+    if panel.published is None:
+        raise InputError(
+            f"The data {panel.name} come with no published estimates. Give a run folder or a .out "
+            "file instead."
+        )
+    return read_point(panel.published, model, panel)
+
+
+def problem_at(
+    data: Data,
+    params: Params,
+    *,
+    model: str | Model | None = None,
+    regions: Sequence[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    solver: str | None = None,
+    smooth: str | None = None,
+    vensim: bool = False,
+) -> tuple[Problem, xr.Dataset]:
+    """Return a problem and a checked point in it. A run brings its model, constants and solver."""
+    params = _opened(params)
+    if isinstance(params, Fit):
+        recipe = replace(params._recipe, set={})
+        record = recipe.record(model or params._model)
+    else:
+        recipe, record = Recipe(), find_model(model or "nations")
+    changes = plain_changes(record, set or {})
+    panel = load(data, regions=regions, smooth=smooth)
+    left_out = lacking(record, panel)
+    if isinstance(params, Fit) and regions is None:
+        left_out |= {key: "the run has no result for it" for key in _not_fitted(params, panel)}
+    warn_left_out(panel, left_out)
+    panel = without(record, panel, left_out)
+    point = find_point(params, record, panel)
+    record = with_constants(record, point.constants_for(record, panel) | changes)
+    problem = Problem(record, panel, solver or recipe.solver, vensim=vensim)
+    return problem, point.on(problem)
+
+
+def _not_fitted(run: Fit, panel: Panel) -> list[str]:
+    return [key for key in panel.regions if key in run.left_out or key in run.posterior.failed]

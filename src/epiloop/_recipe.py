@@ -1,0 +1,123 @@
+"""Which model, changed how: all that is needed to set the same problem up again."""
+
+import hashlib
+import inspect
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.data_pipeline.panel import Panel
+from epiloop.models.catalogue import BUILT_IN, find_model
+from epiloop.models.problem import Problem, lacking
+from epiloop.models.record import Model, plain_name
+from epiloop.models.settings import checked_value, with_constants, with_priors
+from epiloop.models.solve import check_solver
+
+LIKELIHOODS = ("default", "correlated")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A model's name and the user's changes to it, as plain values that JSON can hold."""
+
+    model: str = "nations"
+    own_model: str = ""
+    """For a user's own model, a digest of its tables and equations."""
+    set: Mapping[str, float | str] = field(default_factory=dict)
+    solver: str = "euler"
+    sigma: str = "used"
+    sigma_scale: float = 1.0
+    pool: bool = False
+    likelihood: str = "default"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "solver", check_solver(self.solver))
+        if self.likelihood not in LIKELIHOODS:
+            raise unknown("likelihood", self.likelihood, LIKELIHOODS)
+
+    @classmethod
+    def of(cls, model: str | Model, changes: Mapping[str, Any] | None, **options: Any) -> "Recipe":
+        """Check the user's choices, and spell each of them in one way."""
+        record = find_model(model)
+        ours = record.name in BUILT_IN and record is find_model(record.name)
+        name = model if isinstance(model, str) and not ours else record.name
+        digest = "" if ours else _digest(record)
+        return cls(name, digest, plain_changes(record, changes or {}), **options)
+
+    def record(self, given: str | Model | None = None) -> Model:
+        """Return the model, changed. A user's own is never imported unless it is given again."""
+        if given is None and (self.own_model or self.model not in BUILT_IN):
+            raise InputError(
+                f"This run was fitted with your own model, {self.model}, which opening a run never "
+                "imports. Pass it again: --model package.module:NAME, or model=RECORD in Python."
+            )
+        model = find_model(self.model if given is None else given)
+        if self.likelihood == "correlated":
+            from epiloop.models.correlated import with_correlated_errors
+
+            model = with_correlated_errors(model)
+        model = with_constants(model, self.set)
+        return with_priors(model, sigma=self.sigma, sigma_scale=self.sigma_scale, pool=self.pool)
+
+    def problem(self, panel: Panel, given: str | Model | None = None) -> Problem:
+        """Return the changed model on `panel`."""
+        return Problem(self.record(given), panel, self.solver)
+
+
+def plain_changes(model: Model, changes: Mapping[str, Any]) -> dict[str, float | str]:
+    """Return `--set` values under our own names, as numbers and ISO dates, if they are valid."""
+    plain: dict[str, float | str] = {}
+    for name, value in changes.items():
+        if plain_name(name) == "time step":
+            plain["time_step"] = with_constants(model, {name: value}).time_step
+            continue
+        row = model.quantity(name)
+        checked = checked_value(row, value)
+        plain[row.name] = f"{checked:%Y-%m-%d}" if isinstance(checked, pd.Timestamp) else checked
+    return plain
+
+
+def _digest(model: Model) -> str:
+    parts: list[Any] = [model.parameters, model.constants, model.observed, model.time_step]
+    for function in (model.derive, model.start, model.rates, model.penalty):
+        if function.__module__.partition(".")[0] != "epiloop":
+            with suppress(OSError, TypeError):  # code typed at a prompt has no source
+                parts.append(inspect.getsource(function))
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def usable_problem(model: Model, panel: Panel, solver: str) -> tuple[Problem, dict[str, str]]:
+    """Return the problem on the regions that can be fitted, and why each other one cannot."""
+    left_out = lacking(model, panel)
+    problem = Problem(model, without(model, panel, left_out), solver)
+    # Leaving a region out can change the calendar, and with it what the others have to fit.
+    while more := problem.unusable():
+        left_out |= more
+        problem = replace(problem, panel=without(model, panel, left_out))
+    warn_left_out(panel, left_out)
+    return problem, left_out
+
+
+def without(model: Model, panel: Panel, left_out: Mapping[str, str]) -> Panel:
+    """Return the panel less some regions, or explain why nothing is left."""
+    kept = [region for region in panel.regions if region not in left_out]
+    if kept:
+        return panel.select(kept) if left_out else panel
+    reasons = [f"{region}: {reason}" for region, reason in left_out.items()]
+    more = f"; and {len(reasons) - 3} more" if len(reasons) > 3 else ""
+    message = f"The {model.name} model can use no region ({'; '.join(reasons[:3])}{more})."
+    if any("tests" in reason for reason in left_out.values()):
+        message += " The models seirb and tradeoff need no tests: choose one with --model."
+    raise InputError(message)
+
+
+def warn_left_out(panel: Panel, left_out: Mapping[str, str]) -> None:
+    """Name each region that was left out, with the reason."""
+    for region, reason in left_out.items():
+        name = panel.constants["name"].get(region, region)
+        logging.getLogger("epiloop").warning("%s is left out: %s.", name, reason)

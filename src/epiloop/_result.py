@@ -1,0 +1,197 @@
+"""`Fit`: a posterior together with the data and choices that made it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from epiloop import _storage
+from epiloop._recipe import Recipe
+from epiloop._run_folder import Manifest, RunFolder
+from epiloop.analysis import pointwise
+from epiloop.analysis.checks import Caution
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import DateLike, StrPath
+from epiloop.data_pipeline.panel import Panel
+from epiloop.inference.diagnostics import Diagnostics, diagnose, summarise
+from epiloop.inference.posterior import Posterior
+from epiloop.inference.settings import Settings
+from epiloop.models.problem import Problem
+from epiloop.models.record import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit` or `open_run`.
+
+    Methods that run the model take `model=`. It is needed only for your own model, in a run that
+    was opened from its folder.
+
+    Attributes
+    ----------
+    posterior
+        The draws and the best-fitting point, as labelled arrays.
+    panel
+        The data that were fitted.
+    day_zero
+        Parameters that are dates count days from this one.
+    manifest
+        What `run.json` holds.
+    folder
+        The run folder, if there is one.
+    """
+
+    posterior: Posterior
+    panel: Panel
+    day_zero: pd.Timestamp
+    manifest: Manifest
+    folder: Path | None = None
+    _model: str | Model | None = field(default=None)
+
+    def __repr__(self) -> str:
+        method, sizes = self.settings.method, self.posterior.draws.sizes
+        size = "" if method == "map" else f", {sizes['chain']} chains of {sizes['draw']} draws"
+        return f"<Fit of {self.manifest['model']} to {repr(self.panel)[1:-1]}; {method}{size}>"
+
+    @property
+    def settings(self) -> Settings:
+        """How it was fitted."""
+        return Settings(**_known(Settings, self.manifest["settings"]))
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(self.manifest["model"], **_known(Recipe, self.manifest["settings"]))
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The regions of the data that could not be fitted, each with the reason."""
+        return dict(self.manifest["data"]["left_out"])
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains converged: `.converged`, `.verdict`, `.at_fault` and `.by_region`."""
+        return diagnose(self.posterior)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result even if the chains converged."""
+        names = self.panel.constants["name"]
+        return [f"{names.get(key, key)} {text}".strip() for key, text in self._cautions]
+
+    @property
+    def _cautions(self) -> list[Caution]:
+        return [Caution(**caution) for caution in self.manifest.get("warnings", ())]
+
+    def problem(self, model: str | Model | None = None) -> Problem:
+        """Return the model on the data, with the run's constants, priors, likelihood and solver."""
+        problem = self._recipe.problem(self.panel, model or self._model)
+        if absent := [p.name for p in problem.model.parameters if p.name not in self.posterior.best]:
+            raise InputError(
+                f"The run has no estimate of {absent[0]}: it was fitted with the model "
+                f"{self.manifest['model']}, and the {problem.model.name} model given is another."
+            )
+        return problem
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each region and estimate, with intervals, R-hat and any warning.
+
+        The region is empty for shared values and for totals over all regions.
+        """
+        if not 0 < level < 1:
+            raise InputError(f"level must be between 0 and 1, like 0.95, not {level}.")
+        table = summarise(self.posterior, level)
+        warnings: dict[str, str] = {}
+        for region, text in self._cautions:
+            warnings[region] = f"{warnings.get(region, '')} {region and 'It'} {text}".strip()
+        beside_totals = table["variable"].str.startswith("true_")
+        table["warning"] = table["region"].map(warnings).where(beside_totals).fillna("")
+        return table.assign(synthetic=True) if self.panel.synthetic else table
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit as ArviZ data: an `InferenceData` on ArviZ 0.x and a `DataTree` on 1.x."""
+        return self.to_arviz()
+
+    def to_arviz(
+        self,
+        *,
+        posterior_predictive: bool = False,
+        log_likelihood: bool = False,
+        thin: int = 1,
+        model: str | Model | None = None,
+    ) -> Any:
+        """Return `idata` with either large group added, for every `thin`-th draw.
+
+        Each takes 4 bytes per draw and observation. Those saved with the run are always included.
+        """
+        import arviz
+
+        if not (isinstance(thin, int) and thin >= 1):
+            raise InputError(f"thin must be a whole number of at least 1, not {thin}.")
+        groups = _storage.to_groups(self.posterior, self.panel, self.day_zero)
+        groups = {name: groups[name] for name in _storage.ARVIZ_GROUPS if groups[name]}
+        if self.folder is not None and (file := RunFolder(self.folder).posterior).exists():
+            saved = _storage.read_groups(file, _storage.OPTIONAL_GROUPS)
+            draws = groups["posterior"].sizes["draw"]  # the run may have been extended since
+            groups |= {name: x for name, x in saved.items() if x.sizes["draw"] == draws}
+        kept = {"draw": slice(None, None, thin)}
+        groups = {name: x.isel(kept, missing_dims="ignore") for name, x in groups.items()}
+        thinned = replace(self, posterior=replace(self.posterior, draws=groups["posterior"]))
+        wanted = {"posterior_predictive": posterior_predictive, "log_likelihood": log_likelihood}
+        for name in wanted:
+            if wanted[name] and name not in groups:
+                groups[name] = thinned._optional_group(name, model)
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return xr.DataTree.from_dict(groups)
+
+    def _optional_group(self, name: str, model: str | Model | None = None) -> xr.Dataset:
+        problem = self.problem(model)
+        if name == "log_likelihood":
+            return pointwise.pointwise_log_likelihood(problem, self.posterior)
+        return pointwise.posterior_predictive(problem, self.posterior, self.settings.seed)
+
+    def forecast(
+        self,
+        until: DateLike | None = None,
+        scenario: Any = None,
+        *,
+        model: str | Model | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Return the epidemic by draw, region and date, under a scenario's name or TOML file."""
+        from epiloop.analysis.forecast import forecast
+
+        problem = self.problem(model)
+        return forecast(problem, self.posterior, until=until, scenario=scenario, **options)
+
+
+def _known(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {f.name: values[f.name] for f in fields(kind) if f.name in values}
+
+
+def open_run(folder: StrPath, model: str | Model | None = None) -> Fit:
+    """Open a run folder. It needs neither the original data nor the model.
+
+    Parameters
+    ----------
+    model
+        Your own model, if the run used one and you want forecasts or figures.
+    """
+    run = RunFolder(Path(folder).expanduser())
+    manifest = run.read()
+    if not run.posterior.exists():
+        raise InputError(
+            f"The fit in {run.path} has no result yet. If it was stopped, run the same command "
+            "again to resume it."
+        )
+    groups = _storage.read_groups(run.posterior, _storage.ARVIZ_GROUPS + _storage.OWN_GROUPS)
+    try:
+        posterior, panel, day_zero = _storage.from_groups(groups)
+    except KeyError as error:
+        raise InputError(f"{run.posterior} was not written by epiloop: it lacks {error}.") from None
+    return Fit(posterior, panel, day_zero, manifest, run.path, model)

@@ -1,0 +1,150 @@
+"""The run folder: who may write to it, and what `run.json` says of it."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import atomic_write, write_error
+
+FORMAT = 1
+_EXTENSIBLE = ("draws", "max_minutes")
+_LOCK = ".lock"
+_HALF_WRITTEN = re.compile(r"(\.[0-9a-f]{8})+\.(run|posterior|summary|parameters|report)\.\w+")
+_HARMLESS = (_LOCK, ".DS_Store", "Thumbs.db", ".gitkeep")
+
+Manifest = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The files of one run. Each is replaced whole, so a kill leaves the old or the new."""
+
+    path: Path
+
+    @property
+    def manifest(self) -> Path:
+        return self.path / "run.json"
+
+    @property
+    def posterior(self) -> Path:
+        return self.path / "posterior.nc"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoint"
+
+    def read(self) -> Manifest:
+        """Return `run.json`, if it is ours and of a format that this version knows."""
+        if not self.manifest.is_file():
+            cause = "it has no run.json" if self.path.is_dir() else "there is no such folder"
+            raise InputError(f"{self.path} is not a run folder: {cause}.")
+        try:
+            manifest = json.loads(self.manifest.read_text(encoding="utf-8-sig"))
+            version = manifest["format"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.manifest} is damaged, or not epiloop's: {error}.") from error
+        if version != FORMAT:
+            raise InputError(
+                f"{self.manifest} has format {version!r}, and this epiloop reads format {FORMAT}. "
+                "A newer epiloop may open it."
+            )
+        for key in ("model", "settings", "data"):
+            if key not in manifest:
+                raise InputError(f"{self.manifest} is damaged, or not epiloop's: it has no {key}.")
+        return manifest
+
+    def write(self, manifest: Manifest) -> None:
+        """Replace `run.json`."""
+        with atomic_write(self.manifest) as temporary:
+            text = json.dumps(manifest, indent=2, ensure_ascii=False, allow_nan=False)
+            temporary.write_text(text + "\n", encoding="utf-8")
+
+    def has_checkpoint(self) -> bool:
+        return any(path.is_file() for path in self.checkpoint.rglob("[!.]*"))
+
+    def check_ours(self) -> None:
+        """Refuse a place that holds anything but a run."""
+        if self.manifest.exists():
+            self.read()
+        elif self.path.is_dir():
+            for entry in sorted(self.path.iterdir()):
+                if entry.name not in _HARMLESS and not _HALF_WRITTEN.fullmatch(entry.name):
+                    raise InputError(
+                        f"{self.path} is not empty and is not a run folder: it holds {entry.name}. "
+                        "Choose another --out."
+                    )
+        elif self.path.exists():
+            raise InputError(f"{self.path} is a file. --out must name a folder.")
+
+    @contextmanager
+    def claimed(self, wanted: Manifest) -> Iterator[Manifest | None]:
+        """Lock the folder for this fit, and yield the manifest of its earlier work, if any."""
+        lock = FileLock(self.path / _LOCK, timeout=0)
+        try:
+            self.check_ours()
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another fit is writing to {self.path}. Wait for it, or choose another --out."
+            ) from None
+        except OSError as error:
+            raise write_error(self.path, error) from error
+        try:
+            earlier = self.read() if self.posterior.exists() or self.has_checkpoint() else None
+            if earlier is None:
+                self.write(wanted)
+            elif changes := differences(earlier, wanted):
+                raise InputError(
+                    f"{self.path} holds another run, which is left as it was: "
+                    f"{'; '.join(changes)}. Choose another --out."
+                )
+            for entry in self.path.iterdir():
+                if _HALF_WRITTEN.fullmatch(entry.name):
+                    entry.unlink()
+            yield earlier
+        finally:
+            lock.release()
+
+
+def differences(there: Manifest, here: Manifest) -> list[str]:
+    """Say in words what keeps the fit `here` from carrying on the one `there`."""
+    found = _data_differences(there["data"], here["data"])
+    old, new = ({"model": m["model"], **m["settings"]} for m in (there, here))
+    for name in new:
+        if name in _EXTENSIBLE or old.get(name) == new[name]:
+            continue
+        if name == "own_model":
+            found.append("the model's parameters or equations differ")
+        elif name == "init":
+            found.append("the starting point (--init) differs")
+        else:
+            found.append(f"{name} is {_shown(old.get(name))} there and {_shown(new[name])} here")
+    return found
+
+
+def _shown(value: Any) -> str:
+    return "not given" if value in (None, {}) else json.dumps(value, ensure_ascii=False)
+
+
+def _data_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    if old.get("hash") == new["hash"]:
+        return []
+    found = []
+    for place, one, other in (("there", old, new), ("here", new, old)):
+        if only := [key for key in one.get("regions", ()) if key not in other.get("regions", ())]:
+            more = f" and {len(only) - 5} more" if len(only) > 5 else ""
+            found.append(f"only the data {place} have the regions {', '.join(only[:5])}{more}")
+    if not found and old.get("regions") != new["regions"]:
+        found.append("the regions are in another order")
+    for key, verb in (("first", "begin"), ("last", "end")):
+        if old.get(key) != new[key]:
+            found.append(f"the data {verb} on {old.get(key)} there and {new[key]} here")
+    return found or ["the data have other values"]

@@ -1,0 +1,88 @@
+"""`posterior.nc`: a posterior and its data as netCDF groups that either ArviZ can open."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import atomic_write
+from epiloop.data_pipeline.panel import Panel
+from epiloop.inference.posterior import Posterior
+
+ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")
+OPTIONAL_GROUPS = ("posterior_predictive", "log_likelihood")
+OWN_GROUPS = ("best_fit", "rival_peaks")
+
+
+def to_groups(posterior: Posterior, panel: Panel, day_zero: pd.Timestamp) -> dict[str, xr.Dataset]:
+    """Return ArviZ's groups and our two. Held values are constants, not draws."""
+    numbers = {dim: range(posterior.draws.sizes[dim]) for dim in ("chain", "draw")}
+    draws = posterior.draws.assign_coords(numbers).assign_attrs(
+        inference_library="epiloop",
+        day_zero=f"{day_zero:%Y-%m-%d}",
+        synthetic=int(panel.synthetic),
+        held=json.dumps(list(posterior.held)),
+        failed=json.dumps(dict(posterior.failed)),
+        seconds=json.dumps(dict(posterior.seconds)),
+    )
+    peaks = {
+        name: ("peak", column.to_numpy(object if name == "region" else float))
+        for name, column in posterior.peaks.items()
+    }
+    groups = {
+        "posterior": draws,
+        "sample_stats": posterior.stats.assign_coords(numbers),
+        **panel.to_groups(),
+        "best_fit": posterior.best,
+        "rival_peaks": xr.Dataset(peaks if len(posterior.peaks) else {}),
+    }
+    groups["constant_data"] = groups["constant_data"].assign(posterior.held)
+    return groups
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> tuple[Posterior, Panel, pd.Timestamp]:
+    """Undo `to_groups`."""
+    notes = groups["posterior"].attrs
+    posterior = Posterior(
+        draws=groups["posterior"].drop_attrs(deep=False),
+        held={name: float(groups["constant_data"][name]) for name in json.loads(notes["held"])},
+        best=groups["best_fit"],
+        stats=groups["sample_stats"],
+        peaks=pd.DataFrame({name: x.values for name, x in groups["rival_peaks"].items()}),
+        failed=json.loads(notes["failed"]),
+        seconds=json.loads(notes["seconds"]),
+    )
+    return posterior, Panel.from_groups(groups), pd.Timestamp(notes["day_zero"])
+
+
+def write_groups(path: Path, groups: Mapping[str, xr.Dataset]) -> None:
+    """Replace the file. It is built in memory, because HDF5 does not fail well on a full disk."""
+    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    content = tree.to_netcdf(engine="h5netcdf")
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def add_group(path: Path, name: str, group: xr.Dataset) -> None:
+    """Add a large group to a copy of the file, which then replaces it."""
+    if shutil.disk_usage(path).free < 1.1 * (path.stat().st_size + group.nbytes):
+        raise InputError(f"There is no room on the disk for {name}. The draws in {path} are safe.")
+    with atomic_write(path) as temporary:
+        shutil.copyfile(path, temporary)
+        group.drop_encoding().to_netcdf(temporary, mode="a", group=name, engine="h5netcdf")
+
+
+def read_groups(path: Path, names: tuple[str, ...]) -> dict[str, xr.Dataset]:
+    """Load those of the named groups that the file has, and close it."""
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+            return {name: tree[name].to_dataset().load() for name in names if name in tree}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot read {path}: {error}. If it is damaged, delete it and run the fit again: it "
+            "will be rebuilt from the checkpoint."
+        ) from error

@@ -1,0 +1,125 @@
+"""`epiloop fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli import options
+from epiloop.cli.display import print_table, progress_display
+from epiloop.cli.options import option, parse_set, split_regions
+
+if TYPE_CHECKING:
+    from epiloop import Fit
+
+RESUME = "Run the same command again to resume."
+
+
+def _flag(name: str, help: str) -> typer.models.OptionInfo:
+    return typer.Option(name, help=help)
+
+
+def fit(
+    data: options.Data,
+    out: Annotated[Path, option("RUN", "The run folder.", "--out")],
+    model: options.Model = None,
+    method: Annotated[str, option("nuts|demc|map", "A sampler, or the best fit alone.")] = "nuts",
+    regions: options.Regions = None,
+    until: Annotated[str | None, option("DATE", "Use only the data known on this day.")] = None,
+    smooth: options.Smooth = None,
+    chains: Annotated[int, option("N", "Chains.")] = 4,
+    draws: Annotated[
+        int | None, option("N", "Draws a chain. Without it, sample until converged.")
+    ] = None,
+    warmup: Annotated[int | None, option("N", "Warm-up iterations a chain.")] = None,
+    max_minutes: Annotated[
+        float | None, option("X", "The time limit without --draws; 60 by default.")
+    ] = None,
+    restarts: Annotated[int | None, option("N", "Further searches for each peak.")] = None,
+    seed: options.Seed = 0,
+    init: Annotated[str | None, option("RUN|FILE.out", "Start from these values.")] = None,
+    shared: Annotated[
+        str | None,
+        option(
+            "sample|estimate|published",
+            "Sample the shared values (up to 20 regions, by default), or hold them at their best "
+            "fit (more regions) or at the authors' values.",
+        ),
+    ] = None,
+    sigma: Annotated[str, option("used|table-s2", "The spreads between regions.")] = "used",
+    sigma_scale: Annotated[float, option("X", "Multiply every spread.")] = 1.0,
+    pool: Annotated[bool, _flag("--pool", "Estimate the spreads that the model lacks.")] = False,
+    flat_means: Annotated[
+        bool, _flag("--flat-means", "Flat priors on the means over regions.")
+    ] = False,
+    likelihood: Annotated[
+        str, option("default|correlated", "Whether errors persist from day to day.")
+    ] = "default",
+    set_: options.Set = None,
+    solver: options.Solver = None,
+    scheduler: options.Scheduler = None,
+    device: Annotated[str, option("cpu|gpu", "Where to compute.")] = "cpu",
+    posterior_predictive: Annotated[
+        bool, _flag("--posterior-predictive", "Also save predicted reports.")
+    ] = False,
+    log_likelihood: Annotated[
+        bool, _flag("--log-likelihood", "Also save the pointwise log-likelihood.")
+    ] = False,
+) -> None:
+    """Fit a model to all regions at once. Run again, it resumes."""
+    with progress_display(RESUME) as progress:
+        result = epiloop.fit(
+            data,
+            out=out,
+            model=model or "nations",
+            method=method,
+            regions=split_regions(regions),
+            until=until,
+            smooth=smooth,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            max_minutes=max_minutes,
+            restarts=restarts,
+            seed=seed,
+            init=init,
+            shared=shared,
+            sigma=sigma,
+            sigma_scale=sigma_scale,
+            pool=pool,
+            flat_means=flat_means,
+            likelihood=likelihood,
+            set=parse_set(set_),
+            solver=solver or "euler",
+            scheduler=scheduler,
+            device=device,
+            posterior_predictive=posterior_predictive,
+            log_likelihood=log_likelihood,
+            progress=progress,
+        )
+    _print_estimates(result)
+    print_verdict(result)
+
+
+def _print_estimates(result: "Fit") -> None:
+    from epiloop.analysis.checks import shared_values
+    from epiloop.analysis.totals import readable, totals_table
+
+    if result.panel.synthetic:
+        typer.echo("These data are synthetic.")
+    typer.echo(f"Totals to {result.panel.dates[-1]:%Y-%m-%d}:")
+    print_table(readable(totals_table(result.panel, result.posterior)))
+    shared = shared_values(result.problem(), result.posterior)
+    if len(shared):
+        typer.echo("\nShared values:")
+        print_table(shared.dropna(axis=1, how="all"))
+
+
+def print_verdict(result: "Fit") -> None:
+    """Print whether a fit can be trusted, and where it is."""
+    typer.echo(f"\n{result.diagnostics.verdict}")
+    if result.warnings:
+        typer.echo(f"Warnings: {len(result.warnings)}. They are also in the report.")
+    if result.folder is not None:
+        typer.echo(f"The run is in {result.folder}. Open {result.folder / 'report.html'}")

@@ -1,0 +1,67 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epiloop.data_pipeline.errors import InputError
+
+
+def option(metavar: str, help: str, *names: str) -> typer.models.OptionInfo:
+    """Return an option with its placeholder and help."""
+    return typer.Option(*names, metavar=metavar, help=help)
+
+
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA",
+        help="A data set (demo, nations-2020, seirb-2021, tradeoff-2020, transfer-2020), a tidy "
+        "CSV file, a prepared folder or a folder of Vensim inputs.",
+    ),
+]
+Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder written by fit or demo.")]
+Regions = Annotated[str | None, option("A,B", "Only these regions, by name or code.")]
+Model = Annotated[
+    str | None,
+    option("NAME", "nations (the default), seirb, tradeoff, transfer or package.module:NAME."),
+]
+OwnModel = Annotated[
+    str | None, option("MODULE:NAME", "Your own model, if the run was fitted with one.")
+]
+Params = Annotated[
+    str | None, option("RUN|FILE.out", "A run's best fit, a Vensim .out file, or `published`.")
+]
+Set = Annotated[
+    list[str] | None,
+    option("NAME=VALUE", "Change a constant, by our name or Vensim's. Repeatable.", "--set"),
+]
+Solver = Annotated[str | None, option("NAME", "euler (the default), or another such as tsit5.")]
+Smooth = Annotated[
+    str | None, option("week|paper|none", "How a raw file is prepared; week by default.")
+]
+Seed = Annotated[int, option("N", "The seed of all random numbers.")]
+Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler's workers.")]
+
+
+def split_regions(text: str | None) -> list[str] | None:
+    """Return the names in `A,B`. A name with a comma in it goes in double quotes."""
+    import csv
+
+    if text is None:
+        return None
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]
+
+
+def parse_set(assignments: Sequence[str] | None) -> dict[str, str]:
+    """Return each `NAME=VALUE` of `--set`."""
+    changes = {}
+    for assignment in assignments or ():
+        name, _, value = (part.strip() for part in assignment.rpartition("="))
+        if not name or not value:
+            raise InputError(f'--set needs "NAME=VALUE", not {assignment!r}.')
+        changes[name] = value
+    return changes
