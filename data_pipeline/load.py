@@ -1,5 +1,7 @@
 """Any DATA to a `Panel`."""
 
+import difflib
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,6 +14,8 @@ from .datasets import DATASETS, NATIONS_INPUTS, fetch
 from .errors import InputError
 from .files import DateLike, StrPath
 from .panel import Panel
+from .prepare import prepare
+from .prepared import MANIFEST, read_prepared
 
 
 def load(
@@ -20,18 +24,39 @@ def load(
     regions: Sequence[str] | None = None,
     until: DateLike | None = None,
 ) -> Panel:
-    """Return the panel for a data set's name, a file, a folder, a DataFrame or a panel."""
-    if isinstance(data, Panel):
-        panel = data
-    elif isinstance(data, str) and data in DATASETS:
-        panel = _named(data)
-    elif not isinstance(data, pd.DataFrame) and Path(data).is_dir():
-        panel = vensim.read_vensim_folder(data)
-    else:
-        from .prepare import prepare
+    """Return the panel for a data set's name, a prepared or Vensim folder, or a panel.
 
-        return prepare([data], None, regions=regions, until=until)
-    return panel.select(regions, until)
+    A raw file or a DataFrame is first prepared with the default settings.
+    """
+    if isinstance(data, Panel):
+        return data.select(regions, until)
+    if isinstance(data, pd.DataFrame):
+        return prepare(data, regions=regions, until=until)
+    if not isinstance(data, str | os.PathLike):
+        raise InputError(
+            f"Data must be a name, a path, a DataFrame or a Panel, not {type(data).__name__}."
+        )
+    if isinstance(data, str) and data in DATASETS:
+        return _named(data).select(regions, until)
+    path = Path(data).expanduser()
+    if path.is_dir():
+        return _folder(path).select(regions, until)
+    if not path.exists():
+        nearest = difflib.get_close_matches(str(data), ["demo", *DATASETS])
+        hint = f" Did you mean {' or '.join(nearest)}?" if nearest else ""
+        raise InputError(f"There is no file, folder or data set {data}.{hint}")
+    return prepare(path, regions=regions, until=until)
+
+
+def _folder(path: Path) -> Panel:
+    if (path / MANIFEST).exists():
+        return read_prepared(path)
+    if vensim.input_files(path):
+        return vensim.read_vensim_folder(path)
+    raise InputError(
+        f"{path} is neither a prepared folder (it has no {MANIFEST}) nor a folder of Vensim inputs "
+        "(it has no FlowData*.csv). Make one with `epiloop prepare FILE... --out FOLDER`."
+    )
 
 
 def _named(name: str) -> Panel:
@@ -39,7 +64,7 @@ def _named(name: str) -> Panel:
         from .companions import LOADERS
 
         return LOADERS[name]()
-    for stem in ("FlowData", "FormattedData", "TestData", "ConstantData"):
+    for stem in vensim.INPUT_FILES:
         folder = fetch(name, f"{NATIONS_INPUTS}/{stem}_20201220.csv").parent
     with suppress(InputError):  # a fit does without the published estimates
         fetch(name, f"{NATIONS_INPUTS}/Updated_20201220.out")

@@ -159,10 +159,14 @@ class Panel:
         return table.fillna(1.0).to_numpy(dtype=float, copy=True)
 
     def reported_total(self, column: str) -> xr.DataArray:
-        """Return the running total of `column`: as reported if known, else the cumulative sum."""
+        """Return the running total of `column`: as reported if known, else the cumulative sum.
+
+        After a region's last report its total stays as it was.
+        """
         name = f"total_{column}"
         if name in self.series:
-            return self.series[name]
+            total = self.series[name].transpose("region", "date")
+            return total.copy(data=pd.DataFrame(total.values).ffill(axis=1).to_numpy(copy=True))
         if column not in self.series:
             raise unknown("series", column, map(str, self.series))
         daily = self.series[column].transpose("region", "date")

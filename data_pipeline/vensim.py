@@ -29,7 +29,7 @@ SERIES = {
     "DataCmltInfection": "total_cases",
     "DataCmltDeath": "total_deaths",
 }
-_FILES = ("FlowData", "FormattedData", "TestData", "ConstantData")
+INPUT_FILES = ("FlowData", "FormattedData", "TestData", "ConstantData")
 _FIELDS = {
     "population": 1,
     "area": 5,
@@ -94,7 +94,7 @@ def read_input_file(path: Path) -> dict[str, pd.DataFrame]:
 def input_files(folder: Path) -> dict[str, Path]:
     """Return those of the four input files that `folder` holds, by the start of their names."""
     found = {}
-    for stem in _FILES:
+    for stem in INPUT_FILES:
         matches = sorted(folder.glob(f"{stem}*.csv"))
         if len(matches) > 1:
             raise InputError(
@@ -147,7 +147,7 @@ def _read_inputs(folder: Path) -> dict[str, pd.DataFrame]:
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}.")
     files = input_files(folder)
-    if missing := [f"{stem}*.csv" for stem in _FILES if stem not in files]:
+    if missing := [f"{stem}*.csv" for stem in INPUT_FILES if stem not in files]:
         raise InputError(
             f"{folder} lacks {', '.join(missing)}, so it is not a whole set of Vensim inputs. "
             "Unprocessed files go through `epiloop prepare`."

@@ -1,0 +1,336 @@
+"""Recognising a file by its content, and reading it into a `Source`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from . import layouts, vensim
+from .ages import parse_band
+from .cells import date_readings, parse_date_column, parse_dates, parse_numbers
+from .changes import logger, some
+from .columns import (
+    COUNTS,
+    DATE_CONSTANTS,
+    MORTALITY,
+    NUMBER_CONSTANTS,
+    PLACES,
+    SERIES,
+    assign_fields,
+    is_known,
+    says_daily,
+)
+from .decoding import unpack
+from .errors import InputError
+from .excess import mortality_periods
+from .places import country_by_name, fold
+from .regions import locate
+from .rows import check_values, constants_by_region, looks_cumulative, one_row_per_day
+from .sources import Reading, Source
+from .tables import Table, UnknownLayout, frame_table, read_tables
+
+UNNAMED = "unnamed"  # the series of a wide file whose name does not say what it counts
+_WHOLE = {*SERIES, "population", "beds", "excess_deaths", *MORTALITY} - {"stringency", "weather"}
+_IN_FILE_NAMES = {
+    "stringency": "stringency",
+    "recovered": "recover",
+    "deaths": "death|deceased|fatalit",
+    "cases": "confirmed|cases|infection",
+    "tests": "tests|testing|tested",
+}
+_VENSIM_START = re.compile(rb"(\xef\xbb\xbf)?Time,[^\n]*\n(Data|CRW)\w*,")
+
+
+def read_sources(files: Sequence[Path | pd.DataFrame], reading: Reading) -> list[Source]:
+    """Read every table in these files, in order."""
+    sources = [source for file in files for source in _read_file(file, reading)]
+    met = {fold(name) for s in sources for name in (*s.headers, *s.label.split("/"))}
+    for field, name in reading.columns.items():
+        if name and fold(Path(name).name) not in met and fold(name) not in met:
+            headers = some(dict.fromkeys(h for source in sources for h in source.headers), 20)
+            raise InputError(
+                f"--column {field}={name}: there is no such column. There are: {headers}."
+            )
+    return _name_wide_counts(sources)
+
+
+def _read_file(file: Path | pd.DataFrame, reading: Reading) -> list[Source]:
+    chosen = {fold(name) for name in reading.columns.values() if name}
+
+    def known(header: str) -> bool:
+        return is_known(header) or fold(header) in chosen
+
+    def keep(header: str) -> bool:
+        return bool(
+            known(header) or date_readings(header) or parse_band(header) or layouts.is_year(header)
+        )
+
+    if isinstance(file, pd.DataFrame):
+        return [_read_table(frame_table(file, keep), reading)]
+    sources, skipped = [], []
+    for label, data in unpack(file).items():
+        if _VENSIM_START.match(data):
+            sources.append(_read_vensim(file, reading))
+            continue
+        tables = []
+        try:
+            tables = read_tables(data, label, known, keep, reading.encoding)
+        except UnknownLayout as error:
+            skipped.append(error)
+        for table in tables:
+            try:
+                sources.append(_read_table(table, reading))
+            except UnknownLayout as error:
+                skipped.append(error)
+    if not sources:
+        raise InputError(" ".join(map(str, skipped[:3])) or f"{file} is empty.")
+    for reason in skipped:
+        logger.warning("Skipped: %s", reason)
+        reading.changes.add("", f"left out: {reason}")
+    return sources
+
+
+def _fields(table: Table, reading: Reading) -> dict[str, str]:
+    """Assign columns to fields, settling by content the names that mean two things."""
+    fields = assign_fields(table.cells.columns, reading.columns)
+    if "area" in fields and not fields.keys() & {"region", "province", "county"}:
+        areas = table.cells[fields["area"]].astype(str)
+        if areas.str.contains(r"[^\W\d_]{2}").mean() > 0.5:
+            fields["region"] = fields.pop("area")
+    for vague in ("day", "time", "week"):
+        if vague in fields and "date" not in fields and "year" not in fields:
+            fields["date"] = fields.pop(vague)
+    if "jurisdiction" in fields and not fields.keys() & set(PLACES):
+        fields["region"] = fields.pop("jurisdiction")
+    return fields
+
+
+def _refuse_layout(table: Table, lacking: str, option: str) -> UnknownLayout:
+    return UnknownLayout(
+        f"{table.label} has no column for {lacking}. Its columns are: {some(table.headers, 12)}. "
+        f"If one of them is meant, add --column {option}=NAME."
+    )
+
+
+def _tidy(table: Table, reading: Reading) -> tuple[Table, dict[str, str]]:
+    """Bring the known layouts into long form, and return the table with its fields."""
+    fields, changes = _fields(table, reading), reading.changes
+    if "indicator" in fields:
+        table = layouts.spread_indicators(table, fields, changes)
+        fields = _fields(table, reading)
+    if "date" not in fields and {"year", "month", "day"} <= fields.keys():
+        table, fields = layouts.join_date_parts(table, fields), {**fields, "date": "date"}
+    place = next((fields[kind] for kind in ("iso_code", *PLACES) if kind in fields), None)
+    if place is None:
+        raise _refuse_layout(table, "the region", "region")
+    if table.cells.empty:
+        raise UnknownLayout(f"{table.label} has a header but no rows of data.")
+    if "jurisdiction" in fields:
+        national = layouts.national_rows(table, fields, place, changes)
+        if national is not table:
+            finer = ("region", "province", "county")
+            table, fields = national, {f: c for f, c in fields.items() if f not in finer}
+    if "date" in fields:
+        table = layouts.dated_rows(table, fields["date"], changes)
+    if "region" in fields and fields.keys() & {"tests", "total_tests"}:
+        table = layouts.one_test_series(table, fields["region"], changes)
+    return table, fields
+
+
+def _read_table(table: Table, reading: Reading) -> Source:
+    table, fields = _tidy(table, reading)
+    days = [] if "date" in fields else layouts.date_headers(table)
+    bands = {h: band for h in table.cells if h not in days and (band := parse_band(h))}
+    by_period = (
+        "year" in fields and fields.keys() & {"time", "week", "month"} and "cases" not in fields
+    )
+    if by_period and "deaths" in fields and ("date" not in fields or "time_unit" in fields):
+        fields["all_cause_deaths"] = fields.pop("deaths")
+    if not days and not {"date"} & fields.keys() and fields.keys() & {*COUNTS, "total_cases"}:
+        raise _refuse_layout(table, "the date", "date")
+    if not (
+        days or bands or fields.keys() & {*SERIES, *NUMBER_CONSTANTS, *DATE_CONSTANTS, *MORTALITY}
+    ):
+        raise _refuse_layout(table, "cases, deaths, tests or a known constant", "cases")
+
+    columns = {kind: fields[kind] for kind in PLACES if kind in fields}
+    level = next((kind for kind in columns if kind in reading.columns), None)
+    places = locate(table, columns, level, bool(days), reading.known, reading.changes)
+    table = layouts.keep_rows(table, table.cells.index.isin(places.index))
+    for line, text in table.notes.items():
+        reading.changes.add("", f"left out {table.at(line)}, which has only a note: {text[:60]}")
+    values = _values(table, fields, [*days, *bands], places, reading)
+    used = {*fields.values(), *days, *bands}
+    source = Source(
+        table.label,
+        constants=constants_by_region(table, values, reading.changes),
+        headers=tuple(h for h in table.headers if h not in days),
+        unused=tuple(h for h in table.headers if h not in used),
+    )
+    if days:
+        return replace(source, series=_wide_series(table, fields, days, values, reading))
+    if len(bands) > 1 or (
+        "age_group" in fields and "population" in fields and "date" not in fields
+    ):
+        source = _with_ages(source, table, fields, bands, values)
+    if fields.keys() & set(MORTALITY):
+        units = table.cells[fields["time_unit"]].to_numpy() if "time_unit" in fields else None
+        source = replace(source, mortality=mortality_periods(table, values, units, reading.changes))
+    if "date" in fields and (names := [name for name in SERIES if name in fields]):
+        series = one_row_per_day(table, values[["region", "part", "date", *names]], reading)
+        _check_daily(table, fields, series, reading)
+        source = replace(source, series=series)
+    return source
+
+
+def _values(
+    table: Table, fields: dict[str, str], more: list[str], places: pd.DataFrame, reading: Reading
+) -> pd.DataFrame:
+    """Return `places` with each field's values under its name, and the `more` columns' too."""
+    wanted = [*SERIES, *NUMBER_CONSTANTS, *MORTALITY]
+    if "date" not in fields:
+        wanted += ["year", *(("time", "week", "month") if "all_cause_deaths" in fields else ())]
+    names = {fields[name]: name for name in wanted if name in fields}
+    names |= {header: f"column {header}" for header in more}
+    counts = [header for header, name in names.items() if name in _WHOLE]
+    if "jurisdiction" not in fields:
+        counts += more
+    values = parse_numbers(table, names, counts, reading.decimal).rename(columns=names)
+    dates = {
+        name: parse_date_column(table, fields[name], reading.date_order)
+        for name in ("date", *DATE_CONSTANTS)
+        if name in fields
+    }
+    values = pd.concat([places, values, pd.DataFrame(dates, values.index)], axis=1)
+    if "age_group" in fields and "date" not in fields:
+        values = values.rename(columns={"population": "people"})
+    check_values(table, values, fields)
+    return values
+
+
+def _check_daily(
+    table: Table, fields: dict[str, str], series: pd.DataFrame, reading: Reading
+) -> None:
+    """Object to a column with a bare name, such as `cases`, that behaves like a running total."""
+    for name in COUNTS:
+        settled = name in reading.columns or f"total_{name}" in fields
+        if name not in fields or settled or says_daily(fields[name]):
+            continue
+        rises, rough = looks_cumulative(series[name])
+        header = fields[name]
+        message = (
+            f"{table.label}: the column {header!r} hardly ever falls, like a running total. If it "
+            f"is one, add --column 'total_{name}={header}'; if it is per day, --column '{name}={header}'."
+        )
+        if rises and rough:
+            raise InputError(message)
+        if rises:
+            logger.warning("%s It was read as per day.", message)
+
+
+def _wide_field(table: Table, fields: dict[str, str], reading: Reading) -> str:
+    """Return what a table with a column per day counts, which only its name can say."""
+    parts = table.label.split("/")
+    for field, name in reading.columns.items():
+        if name and fold(Path(name).name) in map(fold, parts):
+            return field
+    for part in reversed(parts):
+        found = [field for field, words in _IN_FILE_NAMES.items() if re.search(words, part.lower())]
+        if found == ["recovered"]:
+            raise UnknownLayout(f"{table.label} counts recoveries, which no model uses.")
+        if found:
+            return found[0]
+    if "jurisdiction" in fields:
+        logger.warning(
+            "%s is laid out like OxCGRT's indices, and was read as stringency.", table.label
+        )
+        return "stringency"
+    return UNNAMED
+
+
+def _wide_series(
+    table: Table, fields: dict[str, str], days: list[str], values: pd.DataFrame, reading: Reading
+) -> pd.DataFrame:
+    field = _wide_field(table, fields, reading)
+    dates = parse_dates(days, reading.date_order, lambda _: f"{table.label}, header")
+    long = values.iloc[np.repeat(np.arange(len(values)), len(days)), :2]
+    grid = values[[f"column {day}" for day in days]].to_numpy()
+    long = long.assign(date=np.tile(dates, len(values)), **{field: grid.ravel()})
+    series = one_row_per_day(table, long, reading)
+    if field not in COUNTS or field in reading.columns:
+        return series
+    johns_hopkins = {"province", "country"} <= fields.keys()
+    if johns_hopkins or re.search("total|cumul", table.label.lower()):
+        return series.rename(columns={field: f"total_{field}"})
+    if not says_daily(table.label) and looks_cumulative(series[field])[0]:
+        logger.warning("%s hardly ever falls, so it was read as running totals.", table.label)
+        return series.rename(columns={field: f"total_{field}"})
+    return series
+
+
+def _name_wide_counts(sources: list[Source]) -> list[Source]:
+    """Of a pair of wide running totals that do not say what they count, the smaller is deaths."""
+    unnamed = [s for s in sources if s.series is not None and UNNAMED in s.series]
+    if not unnamed:
+        return sources
+    counts = {id(s): s.series[UNNAMED] for s in unnamed if s.series is not None}
+    deaths, cases = (f(unnamed, key=lambda s: counts[id(s)].max()) for f in (min, max))
+    pair = len(unnamed) == 2 and all(looks_cumulative(c)[0] for c in counts.values())
+    if not pair or counts[id(deaths)].max() > counts[id(cases)].max() / 4:
+        name = unnamed[0].label.split("/")[-1]
+        raise InputError(
+            f"{unnamed[0].label} has a column per day, but neither it nor its name says what it "
+            f"counts. Add --column 'total_cases={name}', or the same with cases, deaths, "
+            "total_deaths, tests or total_tests."
+        )
+    logger.warning("Going by their sizes, %s holds cases and %s deaths.", cases.label, deaths.label)
+    names = {id(cases): "total_cases", id(deaths): "total_deaths"}
+    return [
+        replace(s, series=counts[id(s)].to_frame(names[id(s)])) if id(s) in names else s
+        for s in sources
+    ]
+
+
+def _with_ages(
+    source: Source, table: Table, fields: dict[str, str], bands: dict, values: pd.DataFrame
+) -> Source:
+    """Add the table's people by `region`, `year` and `band`, from columns or rows per band."""
+    keys = values.reindex(columns=["region", "year"])
+    if len(bands) > 1:
+        wide = keys.assign(**{h: values[f"column {h}"] for h in bands})
+        wide = wide.drop_duplicates(["region", "year"], keep="last")
+        ages = wide.melt(["region", "year"], var_name="band", value_name="people")
+        return replace(source, ages=ages.assign(band=ages["band"].map(bands)))
+    labels = table.cells[fields["age_group"]].map(lambda cell: str(cell).removesuffix(".0"))
+    parsed = {a: (int(a), int(a) + 1) if a.isdecimal() else parse_band(a) for a in labels.unique()}
+    if odd := [
+        a for a, band in parsed.items() if not band and fold(a) not in ("total", "all", "allages")
+    ]:
+        raise InputError(
+            f"{table.at((labels == odd[0]).idxmax(), fields['age_group'])}: {odd[0]!r} is not an "
+            "age band such as 10-19 or 80+."
+        )
+    ages = keys.assign(band=labels.map(parsed), people=values["people"]).dropna(subset="band")
+    return replace(source, ages=ages)
+
+
+def _read_vensim(path: Path, reading: Reading) -> Source:
+    """Read one of the authors' wide files as raw data, to be checked like any other."""
+    tables = vensim.read_input_file(path)
+    for name in {name for table in tables.values() for name in table.index if name}:
+        key = country_by_name(name)
+        reading.known.country(key) if key else reading.known.other(name)
+    fields = {**vensim.SERIES, "DataCmltTest": "total_tests", "CRW": "weather"}
+    series = {
+        field: vensim.by_date(vensim.by_region(tables[variable])).to_series().dropna()
+        for variable, field in fields.items()
+        if variable in tables
+    }
+    constants = None
+    if "DataConstants" in tables:
+        constants = vensim.named_constants(vensim.by_region(tables["DataConstants"]))
+        constants = constants.reset_index().assign(year=np.nan)
+    return Source(path.name, pd.DataFrame(series) if series else None, constants)
