@@ -1,6 +1,5 @@
 """Inputs of the transfer study: its data set, intervention dates and sector tables."""
 
-import io
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,12 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .cells import parse_date_column, parse_numbers
 from .datasets import fetch
-from .decoding import read_text
+from .decoding import unpack
 from .errors import InputError
 from .files import DateLike, StrPath, parse_date
 from .panel import Panel, find_regions
-from .places import country_by_name, country_name, vensim_name
+from .places import country_by_name, country_name, fold, vensim_name
+from .tables import Table, frame_table, read_tables
 
 DATE_COLUMNS = tuple(f"intervention_{number}" for number in range(1, 9))
 """The columns of `Panel.constants` that hold the dates on which a region's measures changed."""
@@ -67,7 +68,8 @@ def _johns_hopkins(kind: str) -> pd.DataFrame:
     own = table["Province/State"].isna()
     table = table[own | ~table["Country/Region"].isin(table.loc[own, "Country/Region"])]
     totals = table.iloc[:, 4:].groupby(table["Country/Region"].map(country_by_name)).sum()
-    return totals.set_axis(pd.to_datetime(totals.columns, format="%m/%d/%y"), axis=1).diff(axis=1)
+    dates = pd.to_datetime(totals.columns[1:], format="%m/%d/%y")
+    return pd.DataFrame(np.diff(totals.to_numpy()), totals.index, dates)
 
 
 def _stringency() -> pd.DataFrame:
@@ -135,44 +137,47 @@ def intervention_dates(panel: Panel, region: str) -> list[pd.Timestamp]:
     return defaults if defaults and panel.dates[0] <= defaults[0] else []
 
 
-def _table(
-    source: StrPath | pd.DataFrame, what: str, columns: Sequence[str]
-) -> tuple[str, pd.DataFrame]:
-    """Return the name of a user's table for messages, and the wanted columns."""
-    label, table = f"The {what}", source
-    if not isinstance(table, pd.DataFrame):
-        label = str(source)
-        try:
-            text = io.StringIO(read_text(Path(label)))
-            table = pd.read_csv(text, sep=None, engine="python", dtype=str, keep_default_na=False)
-        except ValueError as error:
-            raise InputError(f"Cannot read {label}: {error}") from error
-    table = table.rename(columns=lambda name: "_".join(str(name).lower().split()))
-    if missing := [name for name in columns if name not in table]:
+def _table(source: StrPath | pd.DataFrame, columns: Sequence[str]) -> Table:
+    """Return a user's table with just these columns, however their names are spelt."""
+    names = {fold(name): name for name in columns}
+
+    def wanted(header: str) -> bool:
+        return fold(header) in names
+
+    if isinstance(source, pd.DataFrame):
+        table = frame_table(source, wanted)
+    else:
+        label, data = next(iter(unpack(Path(source)).items()))
+        table = read_tables(data, label, wanted, wanted)[0]
+    cells = table.cells.rename(columns=lambda header: names[fold(header)])
+    if missing := [name for name in columns if name not in cells]:
         raise InputError(
-            f"{label} has no column {', '.join(missing)}. It needs {', '.join(columns)}."
+            f"{table.label} has no column {', '.join(missing)}. It needs {', '.join(columns)}."
         )
-    if table.empty:
-        raise InputError(f"{label} has no rows.")
-    return label, table[list(columns)]
+    if cells.empty or cells.columns.has_duplicates:
+        raise InputError(f"{table.label} needs some rows, and each of its columns only once.")
+    for column in columns:
+        for line in cells.index[cells[column] == ""]:
+            raise InputError(f"{table.at(line, column)} is empty.")
+    return replace(table, cells=cells)
 
 
 def read_interventions(source: Interventions) -> dict[str, list[pd.Timestamp]]:
     """Return dates by region name, from a mapping or a table of `region` and `date`."""
     if isinstance(source, Mapping):
-        label = "interventions"
-        rows = [
-            (region, date)
-            for region, dates in source.items()
-            for date in ([dates] if isinstance(dates, str) else dates)
-        ]
-    else:
-        label, table = _table(source, "table of interventions", ("region", "date"))
-        rows = list(table.itertuples(index=False))
-    found: dict[str, list[pd.Timestamp]] = {}
-    for region, date in rows:
-        found.setdefault(str(region).strip(), []).append(parse_date(date, f"{label}, {region}"))
-    return {region: check_dates(f"{label}, {region}", dates) for region, dates in found.items()}
+        listed = {k: [dates] if isinstance(dates, str) else dates for k, dates in source.items()}
+        return {
+            region: check_dates(region, [parse_date(date, region) for date in dates])
+            for region, dates in listed.items()
+        }
+    table = _table(source, ("region", "date"))
+    dates = pd.Series(parse_date_column(table, "date", None), table.cells.index)
+    for line in dates.index[dates.isna()]:
+        raise InputError(f"{table.at(line, 'date')} holds no date.")
+    return {
+        region: check_dates(f"{table.label}, {region}", list(own))
+        for region, own in dates.groupby(table.cells["region"].map(str), sort=False)
+    }
 
 
 def with_interventions(panel: Panel, source: Interventions) -> Panel:
@@ -213,21 +218,16 @@ def read_sectors(source: StrPath | pd.DataFrame) -> pd.DataFrame:
     Its columns are `weight` (value added, in any unit), `shutdown_activity` and
     `reopening_activity` (% of normal) and `recovery_months`.
     """
-    label, table = _table(source, "sector table", ("sector", *_SECTOR_LIMITS))
-    cells = table.set_index("sector")
-    sectors = cells.apply(pd.to_numeric, errors="coerce").astype(float)
-    for sector in sectors.index[sectors.index.duplicated()]:
-        raise InputError(f"{label} lists the sector {sector} twice.")
+    table = _table(source, ("sector", *_SECTOR_LIMITS))
+    sectors, names = parse_numbers(table, _SECTOR_LIMITS, (), None), table.cells["sector"].map(str)
+    for line in names.index[names.duplicated()]:
+        raise InputError(f"{table.at(line)}: the sector {names[line]} is listed twice.")
     for column, limit in _SECTOR_LIMITS.items():
-        valid = sectors[column].between(0, limit) & np.isfinite(sectors[column])
-        for sector in sectors.index[~valid]:
+        for line in sectors.index[~sectors[column].between(0, limit)]:
             span = f"from 0 to {limit}" if limit < np.inf else "of at least 0"
-            raise InputError(
-                f"{label}, sector {sector}: {column} must be a number {span}, "
-                f"not {cells.at[sector, column]!r}."
-            )
+            raise InputError(f"{table.at(line, column)}: this must be a number {span}.")
     if not sectors["weight"].sum() > 0:
-        raise InputError(f"{label}: every weight is 0.")
+        raise InputError(f"{table.label}: every weight is 0.")
     if sectors["reopening_activity"].max() <= 1:
-        raise InputError(f"{label}: activities are percentages of normal. Write 75, not 0.75.")
-    return sectors
+        raise InputError(f"{table.label}: activities are percentages. Write 75, not 0.75.")
+    return sectors.set_index(names.rename("sector"))

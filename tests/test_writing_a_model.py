@@ -1,0 +1,39 @@
+"""Run docs/writing-a-model.md from top to bottom, in an empty folder."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from epiloop.cli import main
+
+PAGE = Path(__file__).parents[1] / "docs" / "writing-a-model.md"
+
+
+@pytest.mark.slow
+def test_a_model_from_outside_is_fitted_forecast_and_reported(tmp_path, monkeypatch):
+    (_, model), *steps = re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)
+    (tmp_path / "waning.py").write_text(model, "utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    names = {}
+    for language, code in steps:
+        if language == "python":
+            exec(code, names)
+            continue
+        for line in code.splitlines():
+            with pytest.raises(SystemExit) as stop:
+                main(shlex.split(line)[1:])
+            assert not stop.value.code, line
+    del sys.modules["waning"]
+
+    estimates = names["estimates"].set_index(["variable", "region"])
+    for name in ("transmission_rate", "caution"):
+        for region, truth in names["truth"][name].to_pandas().items():
+            row = estimates.loc[name, region]
+            assert abs(row["mean"] - truth) < 4 * row["sd"] < 0.3 * truth
+    assert names["ahead"]["reported_cases"].sel(date="2021-09-30").min() > 0
+    assert list((tmp_path / "forecast").glob("*.csv"))
+    assert "North" in (tmp_path / "run" / "report.html").read_text("utf-8")
