@@ -187,7 +187,7 @@ def estimates(
         summary["excess_death_ratio"] = last["missed_deaths"] / _excess_deaths(problem)
     overall = total.isel(date=-1, drop=True)[[name for name in total if name in summary]]
     if "share_infected" in summary:
-        counted = _population(problem).where(last["true_cases"].notnull())
+        counted = population(problem).where(last["true_cases"].notnull())
         overall["share_infected"] = overall["true_cases"] / counted.sum("region")
     summary = summary.assign_coords(region=problem.regions)
     return Estimates(daily, total, with_total(summary, overall))
@@ -208,7 +208,8 @@ def _by_region(problem: Problem, values: np.ndarray) -> xr.DataArray:
     return xr.DataArray(np.asarray(values, float), {"region": problem.regions})
 
 
-def _population(problem: Problem) -> xr.DataArray:
+def population(problem: Problem) -> xr.DataArray:
+    """Return each region's people, or NaN if neither the model nor the data say."""
     known = problem.panel.constants.reindex(problem.regions, columns=["population"])["population"]
     return _by_region(problem, problem.constants.get("population", known))
 
@@ -221,7 +222,7 @@ def _excess_deaths(problem: Problem) -> xr.DataArray:
 
 
 def _per_person(problem: Problem, daily: xr.Dataset) -> dict[str, xr.DataArray]:
-    people, found = _population(problem), {}
+    people, found = population(problem), {}
     if "daily_deaths" in daily:
         recent = daily["daily_deaths"].tail(date=RECENT_DAYS).mean("date", skipna=False)
         found["recent_deaths_per_million"] = recent / people * 1e6

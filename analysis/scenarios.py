@@ -19,6 +19,8 @@ from epiloop.models.simulation import Change
 logger = logging.getLogger("epiloop")
 
 PAPER_POLICY_START = pd.Timestamp("2021-01-01")
+PROJECTED_DAYS = 180
+"""From the start of the scenarios: 2021-01-01 to 2021-06-30 in the paper."""
 PANDEMIC_DECLARED = pd.Timestamp("2020-03-11")
 
 
@@ -89,7 +91,7 @@ BUILT_IN: Mapping[str, Callable[[Problem], dict[str, Any]]] = {
 }
 """By name, the constants that each of the paper's scenarios sets."""
 
-BASELINE = Scenario("baseline")
+BASELINE = Scenario("baseline", include=("baseline",))
 
 
 class Applied(NamedTuple):

@@ -1,0 +1,171 @@
+"""Several scenarios side by side, each reduced to intervals before the next is run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop.analysis.estimates import Estimate, interval_table, intervals, totals, with_total
+from epiloop.analysis.forecast import assumptions, forecasts
+from epiloop.analysis.forecast_figures import scenario_figure
+from epiloop.analysis.hubverse import hubverse_table, reference_date
+from epiloop.analysis.results import Results
+from epiloop.analysis.scenarios import BASELINE, Scenario
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import DateLike
+from epiloop.inference.settings import Progress, silent
+from epiloop.models.problem import Problem
+
+_RUNNING_TOTALS = {"true_cases": "cases", "true_deaths": "deaths"}
+_DIGITS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What is kept of one scenario's draws."""
+
+    daily: dict[str, xr.Dataset]
+    """By variable: `lower`, `median` and `upper` by region (with the total, "") and date."""
+    final: xr.Dataset
+    """By draw and region (with the total): `cases` and `deaths` in all, and mean `contacts` on
+    the days from the last one of data."""
+    hub: pd.DataFrame | None = None
+
+
+def compare_scenarios(
+    problem: Problem,
+    posterior: Estimate,
+    scenarios: Sequence[Scenario],
+    *,
+    draws: int | None = None,
+    seed: int = 0,
+    variables: Sequence[str] | None = None,
+    since: DateLike | None = None,
+    level: float = 0.95,
+    hubverse: bool = False,
+    progress: Progress = silent,
+) -> dict[str, Outcome]:
+    """Run the baseline and each scenario to the problem's last day, on the same draws.
+
+    With `hubverse`, the first scenario given also gets the forecast hubs' table.
+    """
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, like 0.95, not {level}.")
+    if hubverse:
+        reference_date(problem.clock.last, problem.dates[-1])
+    named = {BASELINE.name: BASELINE}
+    for scenario in scenarios:
+        if named.setdefault(scenario.name, scenario) != scenario:
+            raise InputError(f"Two scenarios are called {scenario.name}. Give one another `name`.")
+    for_hub = (scenarios[0] if scenarios else BASELINE).name if hubverse else None
+    runs = forecasts(
+        problem,
+        posterior,
+        list(named.values()),
+        draws=draws,
+        seed=seed,
+        variables=variables,
+        since=since,
+    )
+    outcomes: dict[str, Outcome] = {}
+    for name in named:
+        progress("Running scenarios", len(outcomes), len(named))
+        outcomes[name] = _outcome(problem, next(runs), level, name == for_hub)
+    progress("Running scenarios", len(named), len(named))
+    return outcomes
+
+
+def _outcome(problem: Problem, run: xr.Dataset, level: float, hub: bool) -> Outcome:
+    noisy = [observation.series for observation in problem.model.observed]
+    means = [observation.mean for observation in problem.model.observed]
+    exact = run.isel(draw=[0]) if run.attrs["best_fit"] else run
+    daily = {}
+    for draws, names in ((exact, [n for n in run if n not in noisy]), (run, noisy)):
+        total = totals(draws[names], [*noisy, *means])
+        for name in names:
+            overall = intervals(total[name], level) if name in total else xr.Dataset()
+            daily[str(name)] = with_total(intervals(draws[name], level), overall)
+    ends = {
+        new: exact[old].isel(date=-1, drop=True)
+        for old, new in _RUNNING_TOTALS.items()
+        if old in run
+    }
+    final = xr.Dataset(ends or {n: exact[n].sum("date", skipna=False) for n in means if n in run})
+    overall = final.sum("region", min_count=1)
+    if "contacts" in run:
+        ahead = exact["contacts"].sel(date=slice(min(problem.clock.last, problem.dates[-1]), None))
+        final["contacts"] = ahead.mean("date", skipna=False)
+    table = hubverse_table(run, problem.clock.last) if hub else None
+    return Outcome(daily, with_total(final, overall).copy(deep=True), table)
+
+
+def differences(outcome: Outcome, baseline: Outcome) -> xr.Dataset:
+    """Return, draw by draw, what a scenario averts and each outcome's relative change."""
+    found = xr.Dataset()
+    for name, before in baseline.final.items():
+        if name != "contacts":
+            found[f"{name}_averted"] = before - outcome.final[name]
+        found[f"{name}_change"] = outcome.final[name] / before.where(before > 0) - 1
+    return found
+
+
+def outcome_table(outcomes: dict[str, Outcome], level: float = 0.95) -> pd.DataFrame:
+    """Return `scenario, region, variable, lower, median, upper`: totals and differences."""
+    tables = {}
+    for name, outcome in outcomes.items():
+        found = outcome.final
+        if name != BASELINE.name:
+            found = found.assign(differences(outcome, outcomes[BASELINE.name]))
+        tables[name] = interval_table(found, level)
+    return _by_scenario(tables)
+
+
+def daily_table(outcomes: dict[str, Outcome]) -> pd.DataFrame:
+    """Return `scenario, region, date, variable, lower, median, upper`, to six digits."""
+    tables = {}
+    for name, outcome in outcomes.items():
+        bands = {
+            variable: band.map(_rounded).to_dataframe(["region", "date"]).dropna(subset="median")
+            for variable, band in outcome.daily.items()
+        }
+        table = pd.concat(bands, names=["variable"]).reset_index()
+        tables[name] = table[["region", "date", "variable", "lower", "median", "upper"]]
+    return _by_scenario(tables)
+
+
+def _by_scenario(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
+
+
+def _rounded(values: xr.DataArray) -> xr.DataArray:
+    size = np.floor(np.log10(np.nan_to_num(abs(values.to_numpy()), posinf=1).clip(min=1e-15)))
+    places = _DIGITS - 1 - size
+    up, down = 10 ** places.clip(min=0), 10 ** (-places).clip(min=0)
+    return (values * up / down).round() * down / up
+
+
+def forecast_results(
+    problem: Problem, outcomes: dict[str, Outcome], level: float = 0.95
+) -> Results:
+    """Return the tables, figure and notes that `epiloop forecast` writes."""
+    tables = {"outcomes": outcome_table(outcomes, level), "forecast": daily_table(outcomes)}
+    notes = [
+        *assumptions(problem),
+        f"Intervals are {level:.4g} central. An empty region is the total.",
+    ]
+    if outcomes[BASELINE.name].final.sizes["draw"] == 1:
+        notes.append(
+            "This is a single best fit, so only cases and deaths as reported have intervals, and "
+            "those hold the reporting noise alone. Sample a posterior for honest intervals."
+        )
+    for name, outcome in outcomes.items():
+        if outcome.hub is not None:
+            tables["hubverse"] = outcome.hub
+            notes.append(f"hubverse.csv is the scenario {name}.")
+    if problem.panel.synthetic:
+        notes.insert(0, "The data are synthetic.")
+    daily = {name: outcome.daily for name, outcome in outcomes.items()}
+    shown = [o.series for o in problem.model.observed] + list(_RUNNING_TOTALS)
+    return Results(tables, {"forecast": scenario_figure(problem, daily, shown)}, notes)

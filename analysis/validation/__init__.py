@@ -1,0 +1,1 @@
+"""Checks of the method: recovery of known parameters, held-out data, sensitivity and surveys."""

@@ -1,0 +1,49 @@
+"""Scores of quantile forecasts, and the baseline that a model has to beat."""
+
+import numpy as np
+import xarray as xr
+
+from epiloop.analysis.estimates import quantiles
+from epiloop.analysis.hubverse import QUANTILES
+
+BASELINE_PATHS = 2000
+
+
+def weighted_interval_score(predicted: xr.DataArray, actual: xr.DataArray) -> xr.DataArray:
+    """Return the WIS of Bracher et al. (2021), in the unit of the counts. Lower is better.
+
+    For a median and central intervals it is twice the mean pinball loss over the `quantile`s.
+    """
+    miss = actual - predicted
+    return 2 * (miss * (predicted["quantile"] - (miss < 0))).mean("quantile", skipna=False)
+
+
+def covered(predicted: xr.DataArray, actual: xr.DataArray, level: float) -> xr.DataArray:
+    """Return 1 where the central interval of the `quantile`s holds the datum, else 0 or NaN."""
+    lower, upper = bounds(predicted, level)
+    return ((lower <= actual) & (actual <= upper)).where(actual.notnull() & lower.notnull())
+
+
+def bounds(predicted: xr.DataArray, level: float) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the ends of a central interval."""
+    lower, upper = (round(0.5 + side * level / 2, 6) for side in (-1, 1))
+    return predicted.sel(quantile=lower, drop=True), predicted.sel(quantile=upper, drop=True)
+
+
+def carried_forward(past: xr.DataArray, weeks: int, rng: np.random.Generator) -> xr.DataArray:
+    """Return quantiles by region and horizon for last week's total, carried forward.
+
+    As in the forecast hubs' baseline, the spread is that of a random walk whose steps are the
+    region's past week-to-week changes, of either sign, cut off at zero. `past` is by region and
+    week, oldest first.
+    """
+    paths = np.full((BASELINE_PATHS, past.sizes["region"], weeks), np.nan)
+    for index, totals in enumerate(past.transpose("region", ...).to_numpy()):
+        changes = np.diff(totals)
+        if (changes := changes[np.isfinite(changes)]).size:
+            walk = rng.choice(changes, (BASELINE_PATHS // 2, weeks))
+            walk = (walk * rng.choice([-1, 1], walk.shape)).cumsum(axis=1)
+            paths[:, index] = totals[np.isfinite(totals)][-1] + np.concatenate([walk, -walk])
+    coords = {"region": past["region"], "horizon": np.arange(1, weeks + 1)}
+    drawn = xr.DataArray(paths.clip(min=0), coords, ("draw", "region", "horizon"))
+    return quantiles(drawn, QUANTILES)

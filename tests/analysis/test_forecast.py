@@ -1,0 +1,132 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import epiloop
+from epiloop.analysis.forecast import assumptions, extended, forecast
+from epiloop.analysis.forecast_comparison import compare_scenarios, outcome_table
+from epiloop.analysis.hubverse import hubverse_table
+from epiloop.analysis.scenarios import Intervention, Scenario
+from epiloop.data_pipeline.errors import InputError
+from epiloop.models.correlated import with_correlated_errors
+
+UNTIL = "2020-08-31"
+TREATMENT = Scenario("treatment", (Intervention(multiply={"fatality": 0.5}, start="2020-07-20"),))
+
+
+def test_reports_scatter_as_the_likelihood_says(toy_world):
+    problem, truth = toy_world
+    run = forecast(problem, truth, until=UNTIL, draws=400)
+    mean = run["reported_cases"]
+    surprise = (run["cases"] - mean) / np.sqrt(mean + truth["scatter"] * mean**2)
+    assert abs(surprise.mean()) < 0.01
+    assert surprise.std() == pytest.approx(1, abs=0.01)
+
+
+def test_differences_are_taken_draw_by_draw(toy_world, toy_draws):
+    problem = extended(toy_world[0], UNTIL)
+    table = outcome_table(compare_scenarios(problem, toy_draws, [TREATMENT]))
+    found = table.set_index(["scenario", "region", "variable"]).loc[
+        "treatment", "", "deaths_averted"
+    ]
+    before, after = (
+        forecast(problem, toy_draws, scenario=s)["true_deaths"].sel(date=UNTIL).sum("region")
+        for s in (None, TREATMENT)
+    )
+    np.testing.assert_allclose(found, np.quantile(before - after, [0.025, 0.5, 0.975]))
+    assert 0 < found["upper"] - found["lower"] < before.std()
+
+
+def test_scenarios_that_vary_different_things_share_one_compilation(toy, toy_world, toy_draws):
+    traces = []
+
+    def start(v):
+        traces.append(None)
+        return toy.start(v)
+
+    problem = extended(replace(toy_world[0], model=replace(toy.MODEL, start=start)), UNTIL)
+    others = [
+        Scenario("masks", (Intervention(multiply={"transmission_rate": 0.8}, start="2020-08-01"),)),
+        Scenario("longer", (Intervention({"duration": 8}, regions=["Isle 1"]),)),
+    ]
+    compare_scenarios(problem, toy_draws, [TREATMENT, *others], variables=["true_cases"])
+    assert len(traces) == 1
+
+
+def test_errors_in_the_data_are_carried_into_a_projection_but_not_a_counterfactual(toy_world):
+    problem, truth = toy_world
+    point = truth.assign(
+        cases_error=0.05, deaths_error=0.05, error_persistence=0.95, error_momentum=0
+    )
+    doubled = replace(problem.panel, series=2 * problem.panel.series)
+    problem = replace(problem, model=with_correlated_errors(problem.model), panel=doubled)
+
+    def excess(start):
+        scenario = Scenario("care", (Intervention(multiply={"fatality": 0.9}, start=start),))
+        run = forecast(problem, point, until=UNTIL, scenario=scenario).sel(date="2020-07-20")
+        return (run["cases"] / run["reported_cases"]).median()
+
+    assert excess("2020-07-25") == pytest.approx(1.85, abs=0.15)
+    assert excess("2020-05-01") == pytest.approx(1, abs=0.05)
+
+
+def test_the_assumptions_beyond_the_data_are_stated(published_nations):
+    notes = " ".join(assumptions(extended(published_nations[0], "2022-01-01")))
+    assert "tests are held at their last reported value (2020-09-25 to 2020-12-17)" in notes
+    assert "weather repeats" in notes
+
+
+@pytest.mark.parametrize(
+    "options", [{"until": "2202-01-01"}, {"until": "soon"}, {"draws": 0}, {"since": "2021-01-01"}]
+)
+def test_impossible_options_are_refused(toy_world, options):
+    with pytest.raises(InputError):
+        forecast(*toy_world, **options)
+
+
+def test_hub_quantiles_are_those_of_weekly_sums():
+    dates = pd.date_range("2020-12-10", "2021-01-05")
+    daily = np.zeros((70, 1, len(dates)))
+    daily[np.arange(70), 0, 10 + np.arange(70) % 7] = 100  # each draw peaks on one day, 20 to 26
+    run = xr.Dataset(
+        {"cases": (("draw", "region", "date"), daily)}, {"region": ["A"], "date": dates}
+    )
+    table = hubverse_table(run, pd.Timestamp("2020-12-17"))
+    assert set(table["reference_date"].astype(str)) == {"2020-12-19"}
+    weeks = table.groupby(["horizon", table["target_end_date"].astype(str)])["value"].agg(set)
+    assert weeks.to_dict() == {(1, "2020-12-26"): {100}, (2, "2021-01-02"): {0}}
+    with pytest.raises(InputError, match="2021-01-09"):
+        hubverse_table(run, pd.Timestamp("2021-01-01"))
+
+
+@pytest.fixture(scope="module")
+def toy_run(toy, toy_world, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("toy") / "run"
+    epiloop.fit(toy_world[0].panel, model=toy.MODEL, method="map", restarts=0, out=folder)
+    return folder
+
+
+def test_the_forecast_command(toy_run, tmp_path, command):
+    (file := tmp_path / "masks.toml").write_text(
+        "[[change]]\nfrom = 2020-07-20\nmultiply.caution = 2"
+    )
+    options = ["--until", UNTIL, "--model", "toy_epidemic:MODEL", "--scenario", file, "--hubverse"]
+    status, text = command("forecast", toy_run, "--out", tmp_path / "out", *options)
+    assert status == 0
+    assert "deaths_averted" in text
+    assert "single best fit" in text
+    hub = pd.read_csv(tmp_path / "out/hubverse.csv", dtype={"output_type_id": str})
+    assert set(hub["target"]) == {"wk inc case", "wk inc death"}
+    assert hub["output_type_id"].nunique() == 23
+    assert hub["output_type_id"].str.len().max() == len("0.025")
+    assert hub.groupby(["location", "target", "horizon"])["value"].is_monotonic_increasing.all()
+    daily = pd.read_csv(tmp_path / "out/forecast.csv").set_index("variable")
+    assert daily.loc["cases", "upper"].notna().all()
+    assert daily.loc["true_cases", "upper"].isna().all()
+
+    file.write_text("[[change]]\nmultiply.cuation = 2")
+    status, text = command("forecast", toy_run, "--out", tmp_path / "none", *options)
+    assert (status, "line 1" in text, (tmp_path / "none").exists()) == (2, True, False)
