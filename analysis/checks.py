@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from epiloop.data_pipeline.panel import Panel
+from epiloop.analysis.totals import totals_table
 from epiloop.inference.posterior import TOTALS, Posterior
 from epiloop.models.problem import Problem
 
@@ -40,25 +40,14 @@ def cautions(problem: Problem, posterior: Posterior) -> list[Caution]:
     """Return every warning about a fit: first those on the whole, then those on regions."""
     found = list(_about_shared(problem, posterior))
     found += [Caution(region, f"has no result: {why}.") for region, why in posterior.failed.items()]
-    totals = posterior.draws[[name for name in TOTALS if name in posterior.draws]]
-    if totals:
-        found += implausible(problem.panel, totals.median(["chain", "draw"]).to_dataframe())
-    return found + rival_peaks(posterior)
+    return found + implausible(problem, posterior) + rival_peaks(posterior)
 
 
-def reported_totals(panel: Panel) -> pd.DataFrame:
-    """Return each region's reported cases and deaths on its last day with a figure."""
-    totals = {}
-    for series in ("cases", "deaths"):
-        running = panel.reported_total(series).transpose("date", "region").to_pandas()
-        totals[series] = running.ffill().iloc[-1].where(panel.series[series].count("date").values > 0)
-    return pd.DataFrame(totals)
-
-
-def implausible(panel: Panel, totals: pd.DataFrame) -> list[Caution]:
-    """Warn of true totals, by region, that are hard to square with what is known of epidemics."""
-    table = totals.reindex(columns=list(TOTALS)).join(reported_totals(panel))
-    table = table.join(panel.constants.reindex(columns=["population"]))
+def implausible(problem: Problem, posterior: Posterior) -> list[Caution]:
+    """Warn of true totals that are hard to square with what is known of epidemics."""
+    columns = [*TOTALS, "reported_cases", "reported_deaths"]
+    table = totals_table(problem, posterior).reindex(problem.regions, columns=columns)
+    table = table.join(problem.panel.constants.reindex(columns=["population"]))
     return [
         Caution(str(region), f"has an implausible result: {'; '.join(doubts)}.")
         for region, row in table.iterrows()
@@ -70,13 +59,13 @@ def _doubts(row: pd.Series) -> Iterator[str]:
     cases, deaths = row["true_cases"], row["true_deaths"]
     if cases > MOST_INFECTED * row["population"]:
         yield f"{cases / row['population']:.0%} of its people infected"
-    if deaths > _FEW + MOST_DEATHS_PER_REPORT * row["deaths"]:
-        yield f"{deaths:,.0f} true deaths against {row['deaths']:,.0f} reported"
+    if deaths > _FEW + MOST_DEATHS_PER_REPORT * row["reported_deaths"]:
+        yield f"{deaths:,.0f} true deaths against {row['reported_deaths']:,.0f} reported"
     if deaths > max(_FEW, MOST_FATALITY * cases) and cases > 0:
         yield f"{deaths / cases:.1%} of the infected dying"
     for series, true in (("cases", cases), ("deaths", deaths)):
-        if true < FEWEST_PER_REPORT * row[series] - _FEW:
-            yield f"only {true:,.0f} true {series} against {row[series]:,.0f} reported"
+        if true < FEWEST_PER_REPORT * (reported := row[f"reported_{series}"]) - _FEW:
+            yield f"only {true:,.0f} true {series} against {reported:,.0f} reported"
 
 
 def rival_peaks(posterior: Posterior) -> list[Caution]:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epiloop.data_pipeline.companions import read_estimates
 from epiloop.data_pipeline.decoding import read_text
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath, atomic_write, parse_date
@@ -39,6 +40,8 @@ class Point:
     """The file or run, for messages."""
     constants: Mapping[str, float | str] = field(default_factory=dict)
     """The constants that were changed when the values were fitted."""
+    without: Mapping[str, str] = field(default_factory=dict)
+    """Regions that are known to have no values, each with the reason."""
 
     def constants_for(self, model: Model, panel: Panel) -> dict[str, float | str]:
         """Return the changed constants, with any in model time moved to the panel's day zero."""
@@ -120,6 +123,7 @@ def read_point(path: StrPath, model: Model, panel: Panel) -> Point:
     for (name, subscript), value in rows.items():
         row = known.get(plain_name(name))
         if name == _MEANS:
+            values.attrs.setdefault(_MEANS, {})[subscript] = value
             if parameter := means.get(plain_name(subscript or "")):
                 values[f"mean_{parameter}"] = value
         elif isinstance(row, Parameter) and not row.shared:
@@ -138,6 +142,17 @@ def read_point(path: StrPath, model: Model, panel: Panel) -> Point:
         logging.getLogger("epiloop").warning(message, path, model.name, ", ".join(sorted(unused)))
     values = values.assign({name: ("region", column) for name, column in regional.items()})
     return Point(values, _day_zero(Path(path), model, panel), str(path), constants)
+
+
+def read_table_of_estimates(path: StrPath, model: Model, panel: Panel) -> Point:
+    """Read the companion studies' `.tab` file, which has a row for each published region."""
+    table = read_estimates(path)
+    columns = {p.name: table[p.source] for p in model.level("region") if p.source in table}
+    values = pd.DataFrame(columns, table.index).to_xarray()
+    absent = {
+        key: "it has no published estimates" for key in panel.regions if key not in table.index
+    }
+    return Point(values, model.clock(panel).day_zero, str(path), without=absent)
 
 
 def _position(panel: Panel, subscript: str | None) -> slice | list[int]:
@@ -161,6 +176,13 @@ def read_parameters(path: StrPath, problem: Problem) -> xr.Dataset:
     return read_point(path, problem.model, problem.panel).on(problem)
 
 
+def input_means(model: Model, point: xr.Dataset) -> dict[str, float]:
+    """Return a point's means under the authors' names, with any others that its file had."""
+    names = {f"mean_{p.name}": p.source_mean for p in model.parameters if p.source_mean}
+    means = {source: float(point[name]) for name, source in names.items() if name in point}
+    return point.attrs.get(_MEANS, {}) | means
+
+
 def write_parameters(path: StrPath, problem: Problem, point: xr.Dataset) -> None:
     """Write a point and the changed constants, with the authors' names and at full precision."""
     with atomic_write(path) as temporary:
@@ -171,13 +193,10 @@ def write_parameters(path: StrPath, problem: Problem, point: xr.Dataset) -> None
 
 def source_names(panel: Panel) -> list[str]:
     """Return the regions as the authors write them, where that leads back to the same region."""
-    names = panel.constants.get("vensim_name", pd.Series())
-    counts = names.value_counts()
-    return [
-        name if counts.get(name := names.get(key), 0) == 1 and name and name not in panel.regions
-        else key
-        for key in panel.regions
-    ]  # fmt: skip
+    keys = panel.constants.index.to_series()
+    names = panel.constants.get("vensim_name", keys).fillna("")
+    unclear = (names == "") | names.duplicated(keep=False) | names.isin(keys)
+    return list(names.mask(unclear, keys).loc[panel.regions])
 
 
 def _rows(

@@ -26,7 +26,9 @@ def _in_batches(
                 results[name] = np.empty((posterior.size, *values.shape[1:]), np.float32)
             results[name][batch] = values
     chains = posterior.draws.sizes["chain"]
-    return {name: x.reshape(chains, x.shape[0] // chains, *x.shape[1:]) for name, x in results.items()}
+    return {
+        name: x.reshape(chains, x.shape[0] // chains, *x.shape[1:]) for name, x in results.items()
+    }
 
 
 def _numbers(posterior: Posterior) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from epiloop.data_pipeline.companions_transfer import Interventions, with_interventions
 from epiloop.data_pipeline.datasets import DATASETS
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, StrPath
@@ -21,6 +22,7 @@ def load(
     regions: Sequence[str] | None = None,
     until: DateLike | None = None,
     smooth: str | None = None,
+    interventions: Interventions | None = None,
 ) -> Panel:
     """Return the checked daily series and constants of some regions.
 
@@ -35,7 +37,13 @@ def load(
         Keep only what was known on this day.
     smooth
         How a raw file or DataFrame is prepared: `week` (the default), `paper` or `none`.
+    interventions
+        For the transfer model, the dates of each region's measures: a CSV file, a DataFrame, or a
+        list of dates by region.
     """
+    if interventions is not None:
+        panel = with_interventions(load(data, until=until, smooth=smooth), interventions)
+        return panel.select(regions)
     if smooth is not None:
         if not _is_raw(data):
             raise InputError(f"Only a raw file can be smoothed, and {data} is prepared already.")

@@ -25,6 +25,7 @@ from epiloop._result import Fit, open_run
 from epiloop._run_folder import FORMAT, Manifest, RunFolder
 from epiloop.analysis.checks import cautions
 from epiloop.analysis.parameter_files import write_parameters
+from epiloop.data_pipeline.companions_transfer import Interventions
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, StrPath, write_csv, write_error
 from epiloop.inference.posterior import Posterior
@@ -33,6 +34,7 @@ from epiloop.inference.settings import Progress, Settings, silent
 from epiloop.inference.workers import check_resources
 from epiloop.models import numpyro_model as numpyro_models
 from epiloop.models.problem import Problem
+from epiloop.models.quantities import DATE
 from epiloop.models.record import Model
 
 _PACKAGES = ("epiloop", "jax", "jaxlib", "numpyro", "diffrax", "arviz", "numpy", "pandas", "xarray")
@@ -48,6 +50,7 @@ def fit(
     regions: Sequence[str] | None = None,
     until: DateLike | None = None,
     smooth: str | None = None,
+    interventions: Interventions | None = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
@@ -73,7 +76,7 @@ def fit(
 
     Parameters
     ----------
-    data, regions, until, smooth
+    data, regions, until, smooth, interventions
         As for `load`.
     out
         The run folder. The same call resumes a fit that was stopped, and more `draws` or
@@ -131,7 +134,7 @@ def fit(
         raise InputError(f"{groups[0]} is saved in `out`. Without one, use `Fit.to_arviz`.")
     check_resources(scheduler, device)
 
-    panel = load(data, regions=regions, until=until, smooth=smooth)
+    panel = load(data, regions=regions, until=until, smooth=smooth, interventions=interventions)
     problem, left_out = usable_problem(record, panel, recipe.solver)
     settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
     start = None if init is None else find_point(init, record, panel).on(problem, partial=True)
@@ -198,6 +201,7 @@ def _manifest(
             "left_out": left_out,
         },
         "day_zero": f"{problem.clock.day_zero:%Y-%m-%d}",
+        "date_parameters": [p.name for p in problem.model.parameters if p.unit == DATE],
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
     }
     return json.loads(json.dumps(manifest, default=np.generic.item))

@@ -10,7 +10,7 @@ import xarray as xr
 from epiloop._data import Data, load
 from epiloop._recipe import Recipe, plain_changes, warn_left_out, without
 from epiloop._result import Fit, open_run
-from epiloop.analysis.parameter_files import Point, read_point
+from epiloop.analysis.parameter_files import Point, read_point, read_table_of_estimates
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel
@@ -39,15 +39,17 @@ def find_point(params: Params, model: Model, panel: Panel) -> Point:
         return Point(params, model.clock(panel).day_zero, "params")
     if isinstance(params, Fit):
         origin = f"The run {params.folder}" if params.folder else "The fit"
-        return Point(params.posterior.best, params.day_zero, origin, params._recipe.set)
-    if params != "published":
-        return read_point(params, model, panel)
-    if panel.published is None:
-        raise InputError(
-            f"The data {panel.name} come with no published estimates. Give a run folder or a .out "
-            "file instead."
-        )
-    return read_point(panel.published, model, panel)
+        absent = dict.fromkeys((*params.left_out, *params.posterior.failed), "it was not fitted")
+        return Point(params.posterior.best, params.day_zero, origin, params._recipe.set, absent)
+    if params == "published":
+        if panel.published is None:
+            raise InputError(
+                f"The data {panel.name} come with no published estimates. Give a run folder or a "
+                ".out file instead."
+            )
+        params = panel.published
+    read = read_table_of_estimates if Path(params).suffix == ".tab" else read_point
+    return read(params, model, panel)
 
 
 def problem_at(
@@ -58,7 +60,6 @@ def problem_at(
     regions: Sequence[str] | None = None,
     set: Mapping[str, Any] | None = None,
     solver: str | None = None,
-    smooth: str | None = None,
     vensim: bool = False,
 ) -> tuple[Problem, xr.Dataset]:
     """Return a problem and a checked point in it. A run brings its model, constants and solver."""
@@ -69,17 +70,12 @@ def problem_at(
     else:
         recipe, record = Recipe(), find_model(model or "nations")
     changes = plain_changes(record, set or {})
-    panel = load(data, regions=regions, smooth=smooth)
+    panel = load(data, regions=regions)
     left_out = lacking(record, panel)
-    if isinstance(params, Fit) and regions is None:
-        left_out |= {key: "the run has no result for it" for key in _not_fitted(params, panel)}
-    warn_left_out(panel, left_out)
+    point = find_point(params, record, without(record, panel, left_out))
+    left_out |= {key: why for key, why in point.without.items() if key in panel.regions}
     panel = without(record, panel, left_out)
-    point = find_point(params, record, panel)
+    warn_left_out(left_out)
     record = with_constants(record, point.constants_for(record, panel) | changes)
     problem = Problem(record, panel, solver or recipe.solver, vensim=vensim)
     return problem, point.on(problem)
-
-
-def _not_fitted(run: Fit, panel: Panel) -> list[str]:
-    return [key for key in panel.regions if key in run.left_out or key in run.posterior.failed]

@@ -13,12 +13,14 @@ import pandas as pd
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.catalogue import BUILT_IN, find_model
+from epiloop.models.correlated import with_correlated_errors
 from epiloop.models.problem import Problem, lacking
 from epiloop.models.record import Model, plain_name
 from epiloop.models.settings import checked_value, with_constants, with_priors
 from epiloop.models.solve import check_solver
 
 LIKELIHOODS = ("default", "correlated")
+_log = logging.getLogger("epiloop")
 
 
 @dataclass(frozen=True)
@@ -51,18 +53,23 @@ class Recipe:
 
     def record(self, given: str | Model | None = None) -> Model:
         """Return the model, changed. A user's own is never imported unless it is given again."""
-        if given is None and (self.own_model or self.model not in BUILT_IN):
+        if given is None and not self._is_ours():
             raise InputError(
                 f"This run was fitted with your own model, {self.model}, which opening a run never "
                 "imports. Pass it again: --model package.module:NAME, or model=RECORD in Python."
             )
         model = find_model(self.model if given is None else given)
+        if given is not None and self.own_model not in ("", _digest(model)):
+            _log.warning("The model %s has been edited since this run was fitted.", model.name)
         if self.likelihood == "correlated":
-            from epiloop.models.correlated import with_correlated_errors
-
             model = with_correlated_errors(model)
         model = with_constants(model, self.set)
         return with_priors(model, sigma=self.sigma, sigma_scale=self.sigma_scale, pool=self.pool)
+
+    def _is_ours(self) -> bool:
+        if self.model in BUILT_IN:
+            return not self.own_model
+        return self.model.startswith("epiloop.models.")
 
     def problem(self, panel: Panel, given: str | Model | None = None) -> Problem:
         """Return the changed model on `panel`."""
@@ -99,7 +106,7 @@ def usable_problem(model: Model, panel: Panel, solver: str) -> tuple[Problem, di
     while more := problem.unusable():
         left_out |= more
         problem = replace(problem, panel=without(model, panel, left_out))
-    warn_left_out(panel, left_out)
+    warn_left_out(left_out)
     return problem, left_out
 
 
@@ -116,8 +123,7 @@ def without(model: Model, panel: Panel, left_out: Mapping[str, str]) -> Panel:
     raise InputError(message)
 
 
-def warn_left_out(panel: Panel, left_out: Mapping[str, str]) -> None:
+def warn_left_out(left_out: Mapping[str, str]) -> None:
     """Name each region that was left out, with the reason."""
     for region, reason in left_out.items():
-        name = panel.constants["name"].get(region, region)
-        logging.getLogger("epiloop").warning("%s is left out: %s.", name, reason)
+        _log.warning("%s is left out: %s.", region, reason)

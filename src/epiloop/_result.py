@@ -1,10 +1,10 @@
 """`Fit`: a posterior together with the data and choices that made it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -14,14 +14,19 @@ from epiloop._recipe import Recipe
 from epiloop._run_folder import Manifest, RunFolder
 from epiloop.analysis import pointwise
 from epiloop.analysis.checks import Caution
+from epiloop.analysis.forecast import forecast
+from epiloop.analysis.scenarios_toml import ScenarioLike
 from epiloop.data_pipeline.errors import InputError
-from epiloop.data_pipeline.files import DateLike, StrPath
+from epiloop.data_pipeline.files import DateLike, StrPath, atomic_write
 from epiloop.data_pipeline.panel import Panel
 from epiloop.inference.diagnostics import Diagnostics, diagnose, summarise
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.settings import Settings
 from epiloop.models.problem import Problem
 from epiloop.models.record import Model
+
+if TYPE_CHECKING:
+    from epiloop.analysis.figures.plots import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +94,9 @@ class Fit:
     def problem(self, model: str | Model | None = None) -> Problem:
         """Return the model on the data, with the run's constants, priors, likelihood and solver."""
         problem = self._recipe.problem(self.panel, model or self._model)
-        if absent := [p.name for p in problem.model.parameters if p.name not in self.posterior.best]:
+        if absent := [
+            p.name for p in problem.model.parameters if p.name not in self.posterior.best
+        ]:
             raise InputError(
                 f"The run has no estimate of {absent[0]}: it was fitted with the model "
                 f"{self.manifest['model']}, and the {problem.model.name} model given is another."
@@ -158,16 +165,56 @@ class Fit:
     def forecast(
         self,
         until: DateLike | None = None,
-        scenario: Any = None,
+        scenario: ScenarioLike = None,
         *,
+        draws: int | None = None,
+        seed: int = 0,
+        variables: Sequence[str] | None = None,
         model: str | Model | None = None,
-        **options: Any,
     ) -> xr.Dataset:
-        """Return the epidemic by draw, region and date, under a scenario's name or TOML file."""
-        from epiloop.analysis.forecast import forecast
+        """Return the epidemic by draw, region and date, up to `until`.
 
+        Parameters
+        ----------
+        scenario
+            A built-in name, a TOML file, or a list of them to combine. Draw n has the same
+            parameters in every scenario, so subtract forecasts draw by draw.
+        draws
+            Up to 200 by default.
+        variables
+            The model's variables to keep. `cases` and `deaths`, with reporting noise, are added.
+        """
+        return forecast(
+            self.problem(model),
+            self.posterior,
+            until=until,
+            scenario=scenario,
+            draws=draws,
+            seed=seed,
+            variables=variables,
+        )
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures: `.totals()`, `.region(name)`, `.parameters(name)` and `.scenarios(names)`."""
+        from epiloop.analysis.figures.plots import Plots  # matplotlib is slow to import
+
+        return Plots(self.problem(), self.posterior)
+
+    def report(self, path: StrPath | None = None, *, model: str | Model | None = None) -> Path:
+        """Write the HTML report, by default into the run folder, and return its path."""
+        from epiloop.analysis.report.page import render
+
+        if path is None and self.folder is None:
+            raise InputError("This fit has no run folder. Say where to write: report('fit.html').")
+        target = Path(path or Path(self.folder or "", "report.html"))
+        if target.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"The report is a web page, so {target} must end in .html.")
         problem = self.problem(model)
-        return forecast(problem, self.posterior, until=until, scenario=scenario, **options)
+        page = render(problem, self.posterior, self.diagnostics, self._cautions, self.manifest)
+        with atomic_write(target) as temporary:
+            temporary.write_text(page, encoding="utf-8")
+        return target
 
 
 def _known(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:

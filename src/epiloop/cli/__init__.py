@@ -4,14 +4,24 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import epiloop
+from epiloop.cli import (
+    compare,
+    demo,
+    explore,
+    fit,
+    forecast,
+    prepare,
+    report,
+    reproduce,
+    simulate,
+    validate,
+)
 from epiloop.cli.display import LogHandler
 from epiloop.data_pipeline.errors import InputError
 
@@ -25,13 +35,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _name in "demo fit simulate compare prepare forecast report explore reproduce validate".split():
-    if find_spec(f"epiloop.cli.{_name}"):
-        _command = getattr(import_module(f"epiloop.cli.{_name}"), _name)
-        if isinstance(_command, typer.Typer):
-            app.add_typer(_command, name=_name)
-        else:
-            app.command()(_command)
+for _command in (
+    demo.demo,
+    fit.fit,
+    simulate.simulate,
+    compare.compare,
+    prepare.prepare,
+    forecast.forecast,
+    report.report,
+    explore.explore,
+    reproduce.reproduce,
+):
+    app.command()(_command)
+app.add_typer(validate.validate, name="validate")
 
 
 def _show_version(asked: bool) -> None:

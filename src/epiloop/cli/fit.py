@@ -28,10 +28,9 @@ def fit(
     regions: options.Regions = None,
     until: Annotated[str | None, option("DATE", "Use only the data known on this day.")] = None,
     smooth: options.Smooth = None,
+    interventions: options.Interventions = None,
     chains: Annotated[int, option("N", "Chains.")] = 4,
-    draws: Annotated[
-        int | None, option("N", "Draws a chain. Without it, sample until converged.")
-    ] = None,
+    draws: options.Draws = None,
     warmup: Annotated[int | None, option("N", "Warm-up iterations a chain.")] = None,
     max_minutes: Annotated[
         float | None, option("X", "The time limit without --draws; 60 by default.")
@@ -77,6 +76,7 @@ def fit(
             regions=split_regions(regions),
             until=until,
             smooth=smooth,
+            interventions=interventions,
             chains=chains,
             draws=draws,
             warmup=warmup,
@@ -104,13 +104,16 @@ def fit(
 
 def _print_estimates(result: "Fit") -> None:
     from epiloop.analysis.checks import shared_values
-    from epiloop.analysis.totals import readable, totals_table
+    from epiloop.analysis.totals import readable, series_in, totals_table
 
     if result.panel.synthetic:
         typer.echo("These data are synthetic.")
-    typer.echo(f"Totals to {result.panel.dates[-1]:%Y-%m-%d}:")
-    print_table(readable(totals_table(result.panel, result.posterior)))
-    shared = shared_values(result.problem(), result.posterior)
+    problem = result.problem()
+    totals = totals_table(problem, result.posterior)
+    if series_in(totals):
+        typer.echo(f"Totals to {problem.clock.last:%Y-%m-%d}:")
+        print_table(readable(totals))
+    shared = shared_values(problem, result.posterior)
     if len(shared):
         typer.echo("\nShared values:")
         print_table(shared.dropna(axis=1, how="all"))

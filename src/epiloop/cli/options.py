@@ -1,5 +1,7 @@
 """Arguments and options that several commands share."""
 
+import csv
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -42,18 +44,31 @@ Solver = Annotated[str | None, option("NAME", "euler (the default), or another s
 Smooth = Annotated[
     str | None, option("week|paper|none", "How a raw file is prepared; week by default.")
 ]
+Interventions = Annotated[
+    Path | None, option("FILE.csv", "For the transfer model: the dates of each region's measures.")
+]
+Draws = Annotated[int | None, option("N", "Draws a chain. Without it, sample until converged.")]
 Seed = Annotated[int, option("N", "The seed of all random numbers.")]
 Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler's workers.")]
 
 
 def split_regions(text: str | None) -> list[str] | None:
     """Return the names in `A,B`. A name with a comma in it goes in double quotes."""
-    import csv
-
     if text is None:
         return None
     names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
     return [name.strip() for name in names if name.strip()]
+
+
+def check_output_file(path: Path, inputs: Sequence[str | Path | None] = ()) -> None:
+    """Refuse, before any work is done, a file that cannot or must not be written."""
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
+    if any(given and Path(given).resolve() == path.resolve() for given in inputs):
+        raise InputError(f"{path} is an input of this command. Choose another --out.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"Cannot write {path}: {folder} is not a folder that you can write to.")
 
 
 def parse_set(assignments: Sequence[str] | None) -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""The simulator: policies on a fitted model, in a browser."""

@@ -1,0 +1,107 @@
+"""Draw charts and tables with matplotlib."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from epiloop.analysis.estimates import TOTAL
+from epiloop.analysis.figures.charts import LEVEL, Chart
+from epiloop.analysis.figures.style import BLUE, GREY, count_axis, date_axis, literal, new_figure
+
+_MOST_LABELS = 8
+
+
+def plot_charts(charts: Sequence[Chart], title: str) -> Figure:
+    """Return charts over time, two to a row."""
+    columns = min(2, len(charts))
+    figure, axes = new_figure(-(-len(charts) // columns), columns)
+    for panel, chart in zip(axes, charts, strict=False):
+        _draw(panel, chart)
+    for spare in axes[len(charts) :]:
+        spare.remove()
+    banded = any((curve.lower < curve.upper).any() for curve in charts[0].curves)
+    note = f"medians and {LEVEL:.0%} intervals" if banded else "best fit"
+    figure.suptitle(f"{literal(title)}: {note}")
+    return figure
+
+
+def _draw(panel: Axes, chart: Chart) -> None:
+    for curve in chart.curves:
+        panel.fill_between(chart.dates, curve.lower, curve.upper, fc=curve.colour, alpha=0.25)
+        panel.plot(chart.dates, curve.median, color=curve.colour, label=literal(curve.label))
+    if chart.data is not None:
+        pale = np.zeros(len(chart.dates), bool) if chart.unfitted is None else chart.unfitted
+        for label, days, colour in (("reported", ~pale, "black"), ("not fitted", pale, "#aaaaaa")):
+            if np.isfinite(chart.data[days]).any():
+                panel.plot(chart.dates[days], chart.data[days], ".", c=colour, ms=2.5, label=label)
+    if chart.data is not None or len(chart.curves) > 1:
+        panel.legend(fontsize="small", frameon=False)
+    if chart.reference is not None:
+        panel.axhline(chart.reference, color=GREY, linestyle=":")
+    panel.set(title=literal(chart.title), ylabel=chart.unit, ylim=(0, chart.top))
+    date_axis(panel)
+    count_axis(panel.yaxis)
+
+
+def plot_totals(table: pd.DataFrame, series: Sequence[str], synthetic: bool = False) -> Figure:
+    """Return true against reported totals from a `totals_table`, naming the furthest apart."""
+    figure, axes = new_figure(1, len(series), size=(4.6 * len(series), 4.4))
+    for panel, name in zip(axes, series, strict=True):
+        true, reported = f"true_{name}", f"reported_{name}"
+        rows = table.drop(TOTAL).query(f"{reported} > 0 and {true} > 0")
+        panel.vlines(rows[reported], rows[f"{true}_lower"], rows[f"{true}_upper"], BLUE, alpha=0.6)
+        panel.plot(rows[reported], rows[true], "o", color=BLUE, markersize=4)
+        ends = np.ravel(rows[[reported, true]]) if len(rows) else np.ones(1)
+        limits = np.array([ends.min() / 3, ends.max() * 3])
+        panel.plot(limits, limits, color=GREY, linewidth=1, label="as reported")
+        panel.plot(limits, 10 * limits, ":", color=GREY, linewidth=1, label="10 times as many")
+        panel.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
+        banded = f", with {LEVEL:.0%} interval" if rows[f"{true}_lower"].notna().any() else ""
+        panel.set(xlabel=f"reported {name} (people)", ylabel=f"true {name} (people){banded}")
+        panel.set_title(f"True against reported {name}{' (synthetic)' if synthetic else ''}")
+        panel.legend(loc="lower right", fontsize="small", frameon=False)
+        for axis in (panel.xaxis, panel.yaxis):
+            count_axis(axis)
+            axis.set_minor_formatter(NullFormatter())
+        furthest = (rows[true] / rows[reported]).sort_values(ascending=False).index
+        _name_points(panel, rows.loc[furthest, ["name", reported, true]], limits)
+    return figure
+
+
+def _name_points(panel: Axes, points: pd.DataFrame, limits: np.ndarray) -> None:
+    """Name points in order, passing over any whose name would run into another."""
+    taken: list[np.ndarray] = []
+    for name, *point in points.itertuples(index=False):
+        place = np.log(np.array(point) / limits[0]) / np.log(limits[1] / limits[0])
+        if len(taken) < _MOST_LABELS and all((abs(place - t) > (0.25, 0.04)).any() for t in taken):
+            taken.append(place)
+            side, shift = ("right", -5) if place[0] > 0.25 else ("left", 5)
+            label = literal(name if len(name) <= 20 else f"{name[:19]}…")
+            panel.annotate(
+                label, tuple(point), (shift, 2), textcoords="offset points", ha=side, size="small"
+            )
+
+
+def plot_parameters(rows: pd.DataFrame, title: str) -> Figure:
+    """Return one region's rows of `against_priors`, each along an axis of its own."""
+    figure, (panel,) = new_figure(size=(8.5, 1.3 + 0.28 * len(rows)))
+    y = np.arange(len(rows))
+    prior = f"prior, {LEVEL:.0%} range"
+    panel.hlines(y, rows["at_prior_lower"], rows["at_prior_upper"], "#d4d4d4", lw=9, label=prior)
+    if rows["lower"].notna().any():
+        label = f"posterior, {LEVEL:.0%} interval"
+        panel.hlines(y, rows["at_lower"], rows["at_upper"], BLUE, lw=2.5, label=label)
+    panel.plot(rows["at_median"], y, "o", color=BLUE, markersize=5, label="estimate")
+    panel.set_yticks(y, map(literal, rows["parameter"]))
+    values = panel.secondary_yaxis("right")
+    units = rows["unit"].replace("date", "")
+    values.set_yticks(y, map(literal, rows["text_median"] + " " + units))
+    panel.set(xticks=[], ylim=(len(rows) - 0.5, -0.5), title=f"{literal(title)}: parameters")
+    panel.grid(False)
+    panel.spines["bottom"].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
+    return figure

@@ -1,0 +1,67 @@
+"""The figures of one fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from matplotlib.figure import Figure
+
+from epiloop.analysis.estimates import TOTAL, estimates
+from epiloop.analysis.figures.charts import fit_charts, scenario_charts
+from epiloop.analysis.figures.drawing import plot_charts, plot_parameters, plot_totals
+from epiloop.analysis.figures.priors import against_priors
+from epiloop.analysis.forecast import extended, forecasts
+from epiloop.analysis.scenarios_toml import ScenarioLike, find_scenario
+from epiloop.analysis.totals import ALL_REGIONS, series_in, totals_table
+from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import DateLike
+from epiloop.inference.posterior import Posterior
+from epiloop.models.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Plots:
+    """Each method returns a matplotlib figure, whose `savefig` writes PNG, SVG or PDF."""
+
+    _problem: Problem
+    _posterior: Posterior
+
+    def totals(self) -> Figure:
+        """Each region's true against its reported totals."""
+        table = totals_table(self._problem, self._posterior)
+        if not series_in(table):
+            raise InputError(f"The {self._problem.model.name} model has no true totals.")
+        return plot_totals(table, series_in(table), self._problem.panel.synthetic)
+
+    def region(self, name: str) -> Figure:
+        """A region's fit to the reports, true infections and deaths, R_E, IFR and contacts."""
+        problem, key = self._only(name)
+        charts = fit_charts(problem, estimates(problem, self._posterior))
+        return plot_charts(charts[key], self._title(key))
+
+    def parameters(self, name: str) -> Figure:
+        """A region's parameters against their priors."""
+        key, table = self._problem.panel.find(name), against_priors(self._problem, self._posterior)
+        return plot_parameters(table[table["region"] == key], self._title(key))
+
+    def scenarios(
+        self,
+        scenarios: Sequence[ScenarioLike],
+        until: DateLike | None = None,
+        region: str | None = None,
+    ) -> Figure:
+        """Cases and deaths under the baseline and each scenario, in a region or in all."""
+        problem, key = (self._problem, TOTAL) if region is None else self._only(region)
+        names = [scenarios] if isinstance(scenarios, str) else scenarios
+        chosen = {s.name: s for s in map(find_scenario, ("baseline", *names))}
+        runs = forecasts(extended(problem, until), self._posterior, list(chosen.values()))
+        charts = scenario_charts(problem, dict(zip(chosen, runs, strict=True)), key)
+        return plot_charts(charts, self._title(key))
+
+    def _only(self, name: str) -> tuple[Problem, str]:
+        panel = self._problem.panel.select([name])
+        return replace(self._problem, panel=panel), panel.regions[0]
+
+    def _title(self, key: str) -> str:
+        panel = self._problem.panel
+        name = ALL_REGIONS if key == TOTAL else panel.constants["name"][key]
+        return f"{name} (synthetic)" if panel.synthetic else name

@@ -1,0 +1,116 @@
+"""Gather what the report says, and fill in its template."""
+
+import base64
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+
+from epiloop.analysis.checks import Caution, shared_values
+from epiloop.analysis.estimates import DRAWS, TOTAL, Estimates, estimates
+from epiloop.analysis.figures.charts import fit_charts
+from epiloop.analysis.figures.drawing import plot_totals
+from epiloop.analysis.figures.priors import against_priors
+from epiloop.analysis.report import svg
+from epiloop.analysis.totals import series_in, totals_table
+from epiloop.analysis.wording import interval, number, short
+from epiloop.inference.diagnostics import Diagnostics
+from epiloop.inference.posterior import Posterior
+from epiloop.models.problem import Problem
+
+_MOST_LANES = 12_000  # draws × regions simulated for the curves, which keeps a report to seconds
+_FEWEST_DRAWS = 40
+_MOST_CHANGES = 300
+
+
+def curve_estimates(problem: Problem, posterior: Posterior) -> Estimates:
+    """Return the daily estimates that charts are drawn from, for fewer draws in a large fit."""
+    draws = int(np.clip(_MOST_LANES // len(problem.regions), _FEWEST_DRAWS, DRAWS))
+    return estimates(problem, posterior, draws=draws)
+
+
+def render(
+    problem: Problem,
+    posterior: Posterior,
+    diagnostics: Diagnostics,
+    cautions: Sequence[Caution],
+    manifest: Mapping[str, Any],
+) -> str:
+    """Return the page. `manifest` is the content of `run.json`."""
+    found = curve_estimates(problem, posterior)
+    charts = fit_charts(problem, found)
+    table = totals_table(problem, posterior)
+    last = found.summary.median("draw").to_dataframe()
+    table = table.join(last.filter(["share_infected", "ifr", "reproduction_number"]))
+    if diagnostics.converged is not None:
+        table = table.join(diagnostics.by_region)
+    priors = dict(iter(against_priors(problem, posterior).groupby("region")))
+    regions = [
+        {
+            **table.loc[key].to_dict(),
+            "at_fault": key in diagnostics.at_fault,
+            "cautions": [text for region, text in cautions if region == key],
+            "charts": [] if key in posterior.failed else [svg.drawing(c) for c in charts[key]],
+            "parameters": priors[key].to_dict("records") if key in priors else [],
+        }
+        for key in problem.regions
+    ]
+    return _template().render(
+        problem=problem,
+        manifest=manifest,
+        diagnostics=diagnostics,
+        general=[text for region, text in cautions if not region],
+        sampled=posterior.size > 1,
+        curve_draws=found.daily.sizes["draw"],
+        series=series_in(table),
+        columns=list(table),
+        total=table.loc[TOTAL].to_dict(),
+        total_charts=[svg.drawing(chart) for chart in charts[TOTAL]],
+        scatters={name: _scatter(table, name, problem) for name in series_in(table)},
+        regions=regions,
+        shared=shared_values(problem, posterior).to_dict("records"),
+        **_repairs(problem),
+        box=f"0 0 {svg.WIDTH} {svg.HEIGHT}",
+    )
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("epiloop.analysis.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "short": short}
+    environment.globals |= {"interval": interval}
+    environment.tests |= {"known": pd.notna}
+    return environment.get_template("report.html")
+
+
+def _scatter(table: pd.DataFrame, series: str, problem: Problem) -> str:
+    """Return the figure as an SVG data address. The browser sets its text, so any script works."""
+    image = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = plot_totals(table, [series], problem.panel.synthetic)
+        figure.savefig(image, format="svg", metadata=dict.fromkeys(["Creator", "Date"]))
+    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+
+
+def _repairs(problem: Problem) -> dict[str, Any]:
+    """Return the number of repairs by kind, and the largest ones."""
+    changes, names = problem.panel.changes, problem.panel.constants["name"]
+    changes = changes.assign(name=changes["region"].map(names).fillna(changes["region"]))
+    kinds = changes.groupby(["column", "reason"], dropna=False)["region"].agg(["size", "nunique"])
+    size = (changes["after"].fillna(0) - changes["before"].fillna(0)).abs()
+    largest = changes.iloc[np.argsort(-size.to_numpy(), kind="stable")[:_MOST_CHANGES]]
+    return {
+        "change_count": len(changes),
+        "change_kinds": kinds.nlargest(20, "size").reset_index().to_dict("records"),
+        "changes": largest.to_dict("records"),
+    }

@@ -1,0 +1,49 @@
+"""True against reported totals, by region and over all regions."""
+
+import pandas as pd
+
+from epiloop.analysis.estimates import TOTAL, intervals, reported_so_far, totals, with_total
+from epiloop.analysis.wording import interval
+from epiloop.inference.posterior import Posterior
+from epiloop.models.problem import Problem
+
+ALL_REGIONS = "All regions"
+
+
+def totals_table(problem: Problem, posterior: Posterior) -> pd.DataFrame:
+    """Return each region's totals on the last fitted day, and then a row for all of them.
+
+    For `cases` and `deaths`, as far as the model has them, the columns are `reported_cases`,
+    `true_cases` (the median), `true_cases_lower` and `true_cases_upper` (95%; NaN for a best fit).
+    """
+    table = pd.DataFrame({"name": problem.panel.constants["name"].loc[problem.regions]})
+    table.loc[TOTAL] = ALL_REGIONS
+    draws = posterior.parameters()
+    for series in ("cases", "deaths"):
+        if (true := f"true_{series}") not in draws:
+            continue
+        reported = reported_so_far(problem, series).isel(date=-1).to_series()
+        reported = reported.where(problem.panel.series[series].count("date").to_series() > 0)
+        reported[TOTAL] = reported.drop(list(posterior.failed)).sum(min_count=1)
+        table[f"reported_{series}"] = reported
+        found = intervals(with_total(draws[[true]], totals(draws[[true]]))[true]).to_dataframe()
+        table[[true, f"{true}_lower", f"{true}_upper"]] = found[["median", "lower", "upper"]]
+    return table
+
+
+def series_in(table: pd.DataFrame) -> list[str]:
+    """Return those of `cases` and `deaths` that a table of totals has."""
+    return [series for series in ("cases", "deaths") if f"true_{series}" in table]
+
+
+def readable(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of totals for printing, with each interval in one column."""
+    columns = [table["name"].rename("region")]
+    for series in series_in(table):
+        true = f"true_{series}"
+        columns.append(table[f"reported_{series}"].round().rename(f"reported {series}"))
+        columns.append(table[true].round().rename(f"true {series}"))
+        spans = table[f"{true}_lower"].combine(table[f"{true}_upper"], interval)
+        if spans.ne("").any():
+            columns.append(spans.rename("95% interval"))
+    return pd.concat(columns, axis=1)

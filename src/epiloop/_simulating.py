@@ -1,0 +1,61 @@
+"""`simulate`: one run at given parameters."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from epiloop._data import Data, load
+from epiloop._points import Params, problem_at
+from epiloop.analysis.forecast import assumptions, extended
+from epiloop.analysis.scenarios import apply
+from epiloop.analysis.scenarios_toml import ScenarioLike, find_scenario
+from epiloop.analysis.vensim import vensim_run
+from epiloop.data_pipeline.companions_transfer import Interventions
+from epiloop.data_pipeline.files import DateLike
+from epiloop.models import simulation
+from epiloop.models.record import Model
+
+
+def simulate(
+    data: Data,
+    params: Params = "published",
+    *,
+    model: str | Model | None = None,
+    regions: Sequence[str] | None = None,
+    until: DateLike | None = None,
+    scenario: ScenarioLike = None,
+    set: Mapping[str, Any] | None = None,
+    solver: str | None = None,
+    smooth: str | None = None,
+    interventions: Interventions | None = None,
+    vensim: bool = False,
+) -> xr.Dataset:
+    """Return every stock and variable of one run by region and date, in float64.
+
+    Parameters
+    ----------
+    data, regions, smooth, interventions
+        As for `load`.
+    params
+        `published`, a `.out` file, a run folder or `Fit` (its best fit), or a Dataset by region.
+    model, set, solver
+        As for `fit`. By default those of the run that `params` names, or else `nations` and Euler.
+    until
+        The last day to simulate; by default the last day of data.
+    scenario
+        A built-in scenario's name or a TOML file.
+    vensim
+        Follow Vensim exactly, and use its names. The result gains `country` and `day`.
+    """
+    chosen = find_scenario(scenario)
+    panel = load(data, regions=regions, smooth=smooth, interventions=interventions)
+    problem, point = problem_at(panel, params, model=model, set=set, solver=solver, vensim=vensim)
+    problem, schedule = apply(chosen, extended(problem, until))
+    if problem.dates[-1] > problem.clock.last:
+        for note in assumptions(problem):
+            logging.getLogger("epiloop").info("%s", note)
+    if vensim:
+        return vensim_run(problem, point, schedule)
+    return simulation.simulate(problem, point, schedule=schedule)

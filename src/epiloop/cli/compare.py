@@ -1,0 +1,88 @@
+"""`epiloop compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli import options
+from epiloop.cli.display import print_table, progress_display
+from epiloop.cli.options import option, parse_set, split_regions
+from epiloop.data_pipeline.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from epiloop.analysis.vensim import Differences
+    from epiloop.models.nations.payoff import Payoff
+
+
+def compare(
+    data: Annotated[str, typer.Argument(metavar="DATA|RUN", help="Data, or the first run.")],
+    other: Annotated[Path | None, typer.Argument(metavar="[RUN]", help="The second run.")] = None,
+    params: options.Params = None,
+    window: Annotated[
+        str, option("vensim|data", "Fitted days as in Vensim, or set by the data alone.")
+    ] = "vensim",
+    against: Annotated[
+        Path | None, option("FILE.csv", "A table of results, long or in Vensim's wide form.")
+    ] = None,
+    tolerance: Annotated[float, option("X", "As a share of each series' peak.")] = 1e-6,
+    regions: options.Regions = None,
+    set_: options.Set = None,
+    model: options.OwnModel = None,
+) -> None:
+    """Score parameters as Vensim would, or say whether two runs agree."""
+    if other is not None:
+        if params or against or regions or set_ or model:
+            raise InputError("`compare RUN RUN` takes no options.")
+        raise typer.Exit(0 if _runs_agree(Path(data), other) else 1)
+    if params is None:
+        raise InputError("Give --params (a run, a .out file or `published`), or a second run.")
+    with progress_display():
+        from epiloop._comparing import against_table
+        from epiloop._points import problem_at
+        from epiloop.analysis.vensim import WINDOWS, vensim_payoff
+
+        if window not in WINDOWS:
+            raise unknown("window", window, WINDOWS)
+        panel = epiloop.load(data, regions=split_regions(regions))
+        problem, point = problem_at(panel, params, model=model, set=parse_set(set_), vensim=True)
+        if problem.model.name != "nations":
+            raise InputError(
+                f"The Vensim payoff is the nations model's, not {problem.model.name}'s."
+            )
+        found = None if against is None else against_table(problem, point, against, tolerance)
+        _print_payoff(vensim_payoff(problem, point, window), list(problem.panel.constants["name"]))
+    if found is not None:
+        _print_differences(found, tolerance)
+        raise typer.Exit(1 if found.first else 0)
+
+
+def _print_payoff(payoff: "Payoff", names: list[str]) -> None:
+    table = payoff.by_region.reset_index(drop=True)
+    for column in table.select_dtypes("float"):
+        table[column] = table[column].map("{:.3f}".format)
+    table.insert(0, "country", names)
+    print_table(table)
+    typer.echo()
+    for term, value in (*payoff.terms.items(), ("payoff", payoff.total)):
+        typer.echo(f"{term:<28}{value:>18.6f}")
+
+
+def _print_differences(found: "Differences", tolerance: float) -> None:
+    typer.echo("\nThe worst error of each variable, as a share of its series' peak:")
+    print_table(found.table)
+    for part in found.skipped:
+        typer.echo(f"Not compared: {part}.")
+    if found.first:
+        typer.echo(f"They differ by more than {tolerance:g}, first in {found.first}.")
+    else:
+        typer.echo(f"They agree within {tolerance:g}.")
+
+
+def _runs_agree(first: Path, second: Path) -> bool:
+    from epiloop._comparing import between_runs
+
+    result = between_runs(epiloop.open_run(first), epiloop.open_run(second))
+    typer.echo(result.verdict)
+    return result.agree
