@@ -49,10 +49,10 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="epiloop")
 
 
-def blocks(count: int) -> list[np.ndarray]:
+def blocks(count: int, width: int = BLOCK) -> list[np.ndarray]:
     """Split the lane numbers 0 to count - 1 into blocks, filling the last with its final lane."""
-    lanes = np.arange(-(-count // BLOCK) * BLOCK).clip(max=count - 1)
-    return list(lanes.reshape(-1, BLOCK))
+    lanes = np.arange(-(-count // width) * width).clip(max=count - 1)
+    return list(lanes.reshape(-1, width))
 
 
 def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -14,9 +15,6 @@ VENSIM_ZERO = 1e-6
 TINY = 1e-30
 """A floor for logarithms and roots, far below any modelled quantity yet normal in float32."""
 
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_MANTISSA_BITS = 52
-
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
@@ -25,16 +23,16 @@ def log(x: Array) -> Array:
     XLA's float64 logarithm calls the C library once per element. This one is all vector
     arithmetic: with x = m·2ᵉ and m near 1, ln m = 2 artanh((m - 1)/(m + 1)), to 2 ulp.
     """
-    x = jnp.asarray(x)
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    x = jnp.asarray(x, jnp.result_type(x, 1.0))
+    integer, digits = np.dtype(f"i{x.dtype.itemsize}"), int(np.finfo(x.dtype).nmant)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> digits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)
     ratio = (mantissa - 1) / (mantissa + 1)
     square = ratio * ratio
-    series = jnp.full_like(x, 2 / 19)
-    for odd in range(17, 0, -2):
+    last = 19 if x.dtype == jnp.float64 else 9
+    series = jnp.full_like(x, 2 / last)
+    for odd in range(last - 2, 0, -2):
         series = series * square + 2 / odd
     result = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
     return jnp.where((x > 0) & (x < jnp.inf), result, jnp.nan)

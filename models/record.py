@@ -128,6 +128,10 @@ class Model:
     """Why the model cannot run past its data, if it cannot."""
     sigma_tables: Mapping[str, Mapping[str, float]] = field(default_factory=dict, hash=False)
     """Other named sets of prior widths, each listing the parameters that differ."""
+    straighten: Callable[[Values], Variables] = _nothing
+    """Help for sampling a curved ridge in the shared values. Given the means of the tight
+    parameters, return for some of them a shift that, added to the logit of its mean, gives a
+    quantity that the data pin down. A shift may use only means that are not shifted."""
 
     def quantity(self, name: str) -> Parameter | Constant:
         """Return the parameter or constant that has this name, ours or the authors'."""

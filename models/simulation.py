@@ -68,6 +68,11 @@ class _Grid:
         return ("draw", "region") if self.has_draws else ("region",)
 
 
+def by_region(value: Any, problem: Problem) -> np.ndarray:
+    """Return one point's value of a parameter for each of the problem's regions."""
+    return np.broadcast_to(_array(value, problem), len(problem.regions))
+
+
 def _array(value: Any, problem: Problem) -> np.ndarray:
     if not isinstance(value, xr.DataArray):
         return np.asarray(value, float)

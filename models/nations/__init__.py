@@ -55,6 +55,7 @@ def build(**replacements: Sector) -> Model:
             Observation("deaths", "reported_deaths", "death_dispersion"),
         ),
         penalty=mortality.excess_death_penalty,
+        straighten=mortality.straighten,
         needs=("tests",),
         clock=inputs.clock,
         inputs=inputs.inputs,

@@ -132,6 +132,13 @@ def excess_death_penalty(v: Values) -> Variables:
     return {"excess_deaths": jnp.where(known, error, 0.0) ** 4}
 
 
+def straighten(means: Values) -> Variables:
+    """The data know the fatality at the typical acuity far better than that at unit acuity."""
+    if "acuity" not in means or "fatality_exponent" not in means:
+        return {}
+    return {"base_fatality": means.fatality_exponent * jnp.log(means.acuity)}
+
+
 SOURCES = {
     "true_deaths": "Cumulative Deaths",
     "missed_deaths": "Cumulative Missed Death",

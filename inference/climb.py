@@ -1,0 +1,127 @@
+"""Take many lanes uphill to their nearest peaks, each with its own damping."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epiloop.inference.target import Target
+from epiloop.inference.workers import Pool
+from epiloop.models.compiled import BLOCK
+from epiloop.models.priors import Conditional, Hyper, log_jacobian
+
+_REFRESH = 5  # steps between Fisher matrices, which cost six gradients; BFGS updates fill in
+_MAX_STEP = 1.5  # in any position
+_MAX_LANES_A_TASK = 8 * BLOCK
+
+
+class Climb(NamedTuple):
+    """Lanes to take uphill."""
+
+    position: np.ndarray
+    region: np.ndarray
+    hyper: Hyper
+    barrier: float
+    """The weight on the log Jacobian. It keeps lanes off the bounds, at about that cost a bound."""
+    steps: int
+    tolerance: float
+    """A lane stops once it gains less than this between two Fisher matrices."""
+    bar: np.ndarray | None = None
+    """A lane also stops once it has no hope of reaching this height."""
+
+
+def curvature(
+    prior: Conditional, position: np.ndarray, gradient: np.ndarray, barrier: float
+) -> np.ndarray:
+    """Return the diagonal that the prior, the barrier and the logit add to the information."""
+    slope, bend = prior.box.slope(position), log_jacobian(position)[1]
+    pressed = np.maximum(0.0, -(gradient - barrier * bend) * bend)
+    return (slope / prior.hyper.sigma) ** 2 + pressed + 2 * barrier * slope / prior.box.width
+
+
+def hessian(
+    target: Target, prior: Conditional, position: np.ndarray, region: np.ndarray,
+    gradient: np.ndarray, barrier: float,
+) -> np.ndarray:  # fmt: skip
+    """Return a positive definite stand-in for minus the log density's Hessian, by lane."""
+    information = target.information(
+        prior.values(position), region, prior.box.value_slope(position)
+    )
+    diagonal = curvature(prior, position, gradient, barrier)
+    return information + diagonal[:, :, None] * np.eye(position.shape[1])
+
+
+def _bfgs(matrix: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Update with the gradient's fall over a step, damped as by Powell to stay positive."""
+    expected = np.einsum("nij,nj->ni", matrix, step)
+    along, seen = (step * expected).sum(1) + 1e-300, (step * fall).sum(1)
+    weight = np.where(seen < 0.2 * along, 0.8 * along / (along - seen), 1.0)[:, None]
+    fall = weight * fall + (1 - weight) * expected
+    added = fall[:, :, None] * fall[:, None] / (step * fall).sum(1)[:, None, None]
+    updated = matrix + added - expected[:, :, None] * expected[:, None] / along[:, None, None]
+    return np.where(np.isfinite(updated).all((1, 2), keepdims=True), updated, matrix)
+
+
+def _damped_step(matrix: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    floor = 1e-13 * np.einsum("nii->ni", matrix)  # keeps a wild start's matrix from being singular
+    damped = matrix + (damping[:, None] + floor)[:, :, None] * np.eye(gradient.shape[1])
+    step = np.nan_to_num(np.linalg.solve(damped, gradient[..., None])[..., 0])
+    return step / np.maximum(1.0, np.abs(step).max(1, keepdims=True) / _MAX_STEP)
+
+
+def _climb(target: Target, job: Climb) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(position: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prior = target.prior.given(job.region[lanes], job.hyper)
+        likelihood = target.gradient(prior.values(position), job.region[lanes])
+        return prior.posterior(position, *likelihood, job.barrier)
+
+    position, lanes = job.position.copy(), np.arange(len(job.region))
+    with target.running():
+        height, gradient = evaluate(position, lanes)
+        damping = np.clip(np.abs(gradient).max(1) / 100, 1e-3, 1e6)
+        lanes = lanes[np.isfinite(height)]
+        for done in range(0, job.steps, _REFRESH):
+            if not len(lanes):
+                break
+            before, region = height[lanes], job.region[lanes]
+            prior = target.prior.given(region, job.hyper)
+            matrix = hessian(target, prior, position[lanes], region, gradient[lanes], job.barrier)
+            moved = np.zeros(len(lanes), bool)
+            for _ in range(_REFRESH):
+                step = _damped_step(matrix, gradient[lanes], damping[lanes])
+                tried, slope = evaluate(position[lanes] + step, lanes)
+                hoped = (step * (gradient[lanes] - np.einsum("nij,nj->ni", matrix, step) / 2)).sum(
+                    1
+                )
+                success = np.nan_to_num((tried - height[lanes]) / hoped, nan=-1.0).clip(-9, 9)
+                learned = _bfgs(matrix, step, gradient[lanes] - slope)
+                matrix = np.where((success > -2)[:, None, None], learned, matrix)
+                better = tried > height[lanes]
+                factor = np.where(better, np.maximum(1 / 5, 1 - (2 * success - 1) ** 3), 6.0)
+                damping[lanes] = np.clip(damping[lanes] * factor, 1e-6, 1e12)
+                up = lanes[better]
+                position[up] += step[better]
+                height[up], gradient[up] = tried[better], slope[better]
+                moved |= better
+            gain = height[lanes] - before
+            going = (gain > job.tolerance) | (~moved & (hoped > job.tolerance))
+            if job.bar is not None and done >= 3 * _REFRESH:
+                going &= ~moved | (height[lanes] + 10 * gain > job.bar[lanes])
+            lanes = lanes[going]
+    return position, height
+
+
+def climb(target: Target, pool: Pool, job: Climb) -> tuple[np.ndarray, np.ndarray]:
+    """Return each lane's position and log density after Levenberg-Marquardt steps."""
+    count = len(job.region)
+    rounds = -(-count // (_MAX_LANES_A_TASK * pool.size))
+    parts = np.array_split(np.arange(count), min(rounds * pool.size, -(-count // target.width)))
+    jobs = [
+        job._replace(
+            position=job.position[part],
+            region=job.region[part],
+            bar=None if job.bar is None else job.bar[part],
+        )
+        for part in parts
+    ]
+    positions, heights = zip(*pool.map(_climb, jobs, target), strict=True)
+    return np.concatenate(positions), np.concatenate(heights)

@@ -1,0 +1,126 @@
+"""Move the shared values and every region of a chain at once, by NUTS or by DREAM."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from epiloop.inference import dream, nuts
+from epiloop.inference.joint import Joint
+from epiloop.inference.regional_nuts import packed_size, packed_step
+from epiloop.inference.target import Block
+from epiloop.models.compiled import blocks, compiled
+from epiloop.models.priors import Hyper
+
+
+class Chains(NamedTuple):
+    """Chains to move together. Every array has the chain as its first axis."""
+
+    vector: Any
+    hyper: Hyper
+    orders: nuts.Orders
+    luck: Any
+
+
+class _Likelihood:
+    """The regions of some chains, laid out once in blocks."""
+
+    def __init__(self, joint: Joint, chains: Chains, dtype: np.dtype) -> None:
+        target, self._joint, self._hyper = joint.target, joint, chains.hyper
+        self._shape = (len(chains.vector), len(target.prior.regions))
+        self._lanes = blocks(self._shape[0] * self._shape[1], target.width)
+        self._blocks = [Block(target, lanes % self._shape[1], dtype) for lanes in self._lanes]
+
+    def _evaluate(self, method: Any, vector: np.ndarray) -> tuple[Any, np.ndarray]:
+        values, log_prior = map(np.asarray, self._joint.kernels.decode(vector, self._hyper)[2:])
+        values = values.reshape(-1, values.shape[2])
+        parts = [
+            method(block, values[x]) for block, x in zip(self._blocks, self._lanes, strict=True)
+        ]
+
+        def by_chain(*arrays: np.ndarray) -> np.ndarray:
+            return np.concatenate(arrays)[: len(values)].reshape(*self._shape, *arrays[0].shape[1:])
+
+        return jax.tree.map(by_chain, *parts), log_prior
+
+    def height(self, vector: np.ndarray) -> np.ndarray:
+        (likelihood, _), log_prior = self._evaluate(Block.score, vector)
+        return likelihood.sum(1) + log_prior
+
+    def slope(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        evaluated = self._evaluate(Block.gradient, vector)[0]
+        return jax.device_get(self._joint.kernels.posterior(vector, self._hyper, *evaluated))
+
+
+def _advance(state: Array, orders: nuts.Orders, height: Array, slope: Array) -> tuple[Any, ...]:
+    state, after = jax.vmap(partial(packed_step, slope.shape[1]))(state, orders, height, slope)
+    return state, after.front.position, after.tally, after.tree.sample
+
+
+_step = compiled(_advance)
+
+
+def _finish(
+    joint: Joint, chains: Chains, proposal: np.ndarray, rough_gain: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Accept or undo a move that was made with the float32 density."""
+    exact = _Likelihood(joint, chains, np.dtype(np.float64))
+    accepted = (
+        np.log(chains.luck) < exact.height(proposal) - exact.height(chains.vector) - rough_gain
+    )
+    vector = np.where(accepted[:, None], proposal, chains.vector)
+    position, hyper, _, _ = jax.device_get(joint.kernels.decode(vector, chains.hyper))
+    return {"vector": vector, "position": position, **hyper._asdict()}
+
+
+def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarray]:
+    """Take NUTS trees in every coordinate, whitened by a scale."""
+    chains, scale = job
+    count, size = chains.vector.shape
+    with joint.target.running():
+        rough = _Likelihood(joint, chains, joint.target.fast)
+        state, shift, orders = (
+            np.zeros((count, packed_size(size))),
+            np.zeros((count, size)),
+            chains.orders,
+        )
+        while True:
+            height, slope = rough.slope(chains.vector + shift @ scale.T)
+            state, *results = _step(state, orders, height, slope @ scale)
+            shift, tally, sample = jax.device_get(results)
+            orders = orders._replace(fresh=np.zeros(count, bool))
+            if (tally.trees >= orders.trees).all():
+                break
+        proposal = chains.vector + sample.position @ scale.T
+        row = _finish(joint, chains, proposal, sample.log_density - tally.first_log_density)
+        return row | {
+            "gradient": rough.slope(row["vector"])[1],
+            "acceptance_rate": tally.acceptance / tally.trees,
+            "diverging": tally.divergences > 0,
+            "n_steps": tally.steps,
+        }
+
+
+def by_dream(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarray]:
+    """Take DREAM jumps in the common values, along which the scale makes the regions follow."""
+    chains, scale = job
+    jumps, luck = [], []
+    for _, seed, count, factor, _ in zip(*chains.orders, strict=True):
+        rng, chances = np.random.default_rng(seed), np.full(3, 1 / 3)
+        archive = rng.standard_normal((10 * joint.common, joint.common))
+        jumps.append(dream.draw_jumps(rng, archive, chances, factor, count)[0])
+        luck.append(rng.random(count))
+    with joint.target.running():
+        rough = _Likelihood(joint, chains, joint.target.fast)
+        followed = np.array(jumps) @ scale[:, : joint.common].T
+        proposal, gain, taken = dream.metropolis(
+            rough.height, chains.vector, followed, np.array(luck)
+        )
+        row = _finish(joint, chains, proposal, gain)
+    return row | {
+        "acceptance_rate": taken.mean(1),
+        "diverging": np.zeros(len(taken), bool),
+        "n_steps": chains.orders.trees,
+    }

@@ -1,0 +1,122 @@
+"""A compiled loop: like `lax.scan` on a block of lanes, reading and writing NumPy arrays."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from epiloop.inference.native.emit import Emitter, Operand
+
+_LLVM_LOCK = threading.Lock()
+_FLUSH_TO_ZERO = 0x8040  # x86 control bits. Subnormal numbers are very slow on some processors.
+
+
+class Loop:
+    """Runs `step(carry, constants, *reads) -> (carry, *writes)`, each a list of scalars.
+
+    Every array has the shape (row, quantity, lane); the carry and the constants have one row.
+    `sizes` gives the number of quantities in the carry, the constants and each array read.
+    """
+
+    def __init__(
+        self, step: Callable[..., Any], sizes: Sequence[int], writes: Sequence[int], width: int,
+        dtype: np.dtype,
+    ) -> None:  # fmt: skip
+        self.dtype = dtype
+        self.shapes = [(size, width) for size in (*sizes, *writes)]
+        self._source = _source(step, sizes, writes, Emitter(width), dtype)
+
+    @cached_property
+    def _run(self) -> Callable[..., None]:
+        with _LLVM_LOCK:
+            address = _compile(self._source).get_function_address("run")
+        pointers = [ctypes.c_void_p] * (1 + len(self.shapes))
+        return ctypes.CFUNCTYPE(None, ctypes.c_int64, *pointers)(address)
+
+    def __call__(self, rows: np.ndarray, *arrays: np.ndarray) -> None:
+        """Update the carry in place. `rows` is (step, array): the row of each array after it."""
+        highest = [0, 0, *rows.max(axis=0)]
+        for array, shape, row in zip(arrays, self.shapes, highest, strict=True):
+            fits = array.shape[1:] == shape and row < len(array) and array.dtype == self.dtype
+            if not (fits and array.flags.c_contiguous):
+                raise ValueError(f"The loop needs {row + 1} rows of {shape}, not {array.shape}.")
+        rows = np.ascontiguousarray(rows, np.uint64)
+        self._run(len(rows), rows.ctypes.data, *(array.ctypes.data for array in arrays))
+
+
+def _source(
+    step: Callable[..., Any], sizes: Sequence[int], writes: Sequence[int], code: Emitter,
+    dtype: np.dtype,
+) -> str:  # fmt: skip
+    counts, vector = (*sizes, *writes), code.vector(dtype)
+
+    def addresses(array: int) -> list[str]:
+        row = "0"
+        if array >= 2:
+            table = f"[{len(counts) - 2} x i64], ptr %rows, i64 %step, i64 {array - 2}"
+            row = code.assign(f"load i64, ptr {code.assign(f'getelementptr {table}')}")
+        start = f"getelementptr [{counts[array]} x {vector}], ptr %array{array}, i64 {row}"
+        return [code.assign(f"{start}, i64 {quantity}") for quantity in range(counts[array])]
+
+    def flat_step(*scalars: Any) -> Any:
+        ends = np.cumsum(sizes)
+        return step(
+            *(list(scalars[end - size : end]) for size, end in zip(sizes, ends, strict=True))
+        )
+
+    alignment = f"align {dtype.itemsize}"
+    inputs = [
+        Operand(code.assign(f"load {vector}, ptr {address}, {alignment}"), dtype)
+        for array in range(len(sizes))
+        for address in addresses(array)
+    ]
+    results = code.call(flat_step, inputs)
+    targets = [
+        address for array in (0, *range(len(sizes), len(counts))) for address in addresses(array)
+    ]
+    for result, address in zip(results, targets, strict=True):
+        code.lines.append(f"store {vector} {result.text}, ptr {address}, {alignment}")
+
+    enter = leave = ""
+    if llvm.get_process_triple().startswith("x86_64"):
+        code.declarations |= {f"declare void @llvm.x86.sse.{op}mxcsr(ptr)" for op in ("st", "ld")}
+        enter = f"""%saved = alloca i32
+            %wanted = alloca i32
+            call void @llvm.x86.sse.stmxcsr(ptr %saved)
+            %before = load i32, ptr %saved
+            %flushing = or i32 %before, {_FLUSH_TO_ZERO}
+            store i32 %flushing, ptr %wanted
+            call void @llvm.x86.sse.ldmxcsr(ptr %wanted)"""
+        leave = "call void @llvm.x86.sse.ldmxcsr(ptr %saved)"
+    arguments = "".join(f", ptr noalias %array{array}" for array in range(len(counts)))
+    return "\n".join([
+        *sorted(code.declarations),
+        f"define void @run(i64 %steps, ptr noalias %rows{arguments}) #0 {{",
+        "entry:", enter, "br label %loop",
+        "loop:", "%step = phi i64 [0, %entry], [%next, %loop]", *code.lines,
+        "%next = add i64 %step, 1", "%more = icmp slt i64 %next, %steps",
+        "br i1 %more, label %loop, label %done",
+        "done:", leave, "ret void", "}",
+        'attributes #0 = { nounwind "prefer-vector-width"="512" "probe-stack"="inline-asm" }',
+    ])  # fmt: skip
+
+
+@cache
+def _compile(source: str) -> Any:
+    """Return the engine that owns the machine code. The cache keeps it alive."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), jit=True
+    )
+    module = llvm.parse_assembly(source, context=llvm.create_context())
+    module.verify()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    builder.getModulePassManager().run(module, builder)
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    return engine

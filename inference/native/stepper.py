@@ -1,0 +1,115 @@
+"""A model's fixed-step solve, and the pullback through it, as two compiled loops."""
+
+import threading
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiloop.inference.native.loop import Loop
+from epiloop.models.quantities import Values
+from epiloop.models.solve import Dynamics, fixed_step
+
+_CACHE_LINE = 64  # bytes; vectors that straddle two lines take twice as long to load and store
+
+
+class Layout(NamedTuple):
+    """The order of the quantities in the loops' arrays."""
+
+    stocks: tuple[str, ...]
+    varying: tuple[str, ...]  # values that depend on the parameters
+    fixed: tuple[str, ...]  # the other values of each lane
+    daily: tuple[str, ...]  # `time`, then the series that change by the day
+    drivers: tuple[str, ...]  # those of them that are interpolated; their slopes follow
+    record: tuple[str, ...]
+    static: tuple[tuple[str, Any], ...]  # plain Python values
+
+
+class Stepper:
+    """Solves blocks of `width` lanes. Arrays are (row, quantity, lane), ordered by the layout."""
+
+    def __init__(self, dynamics: Dynamics, layout: Layout, width: int, dtype: np.dtype) -> None:
+        self.dynamics, self.layout, self.width, self.dtype = dynamics, layout, width, dtype
+        self._scratch = threading.local()
+
+        per_day, days = dynamics.steps_a_day, dynamics.days
+        step = np.arange((days - 1) * per_day + 1)  # the last one only records its variables
+        day, part = np.divmod(step, per_day)
+        recorded = np.where(part == 0, day, days)  # the other steps use a spare row
+        self._rows = np.stack([day, part, step, recorded], axis=1)
+        self._rows_without_tape = self._rows * [1, 1, 0, 1]
+        self._rows_backward = np.c_[self._rows, step == step[-1]][::-1].copy()
+        self._offsets = self._array(per_day, 1)
+        self._offsets[:] = (np.arange(per_day) * dynamics.time_step)[:, None, None]
+
+        stocks, varying, record = len(layout.stocks), len(layout.varying), len(layout.record)
+        inputs = (varying + len(layout.fixed), len(layout.daily) + len(layout.drivers), 1)
+        loop = partial(Loop, width=width, dtype=dtype)
+        with jax.enable_x64(dtype == np.float64):
+            self._forward = loop(self._forward_step, (stocks, *inputs), (stocks, record))
+            sizes = (stocks + varying, *inputs, stocks, record, stocks)
+            self._backward = loop(self._backward_step, sizes, ())
+
+    def _array(self, rows: int, quantities: int) -> np.ndarray:
+        size = rows * quantities * self.width * self.dtype.itemsize
+        memory = np.zeros(size + _CACHE_LINE, np.uint8)
+        aligned = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+        return aligned.view(self.dtype).reshape(rows, quantities, self.width)
+
+    def _step(self, stocks: list, values: list, daily: list, offset: list) -> tuple[list, list]:
+        layout = self.layout
+        names = (*layout.varying, *layout.fixed, *layout.daily)
+        v = Values(layout.static) | dict(zip(names, values + daily, strict=False))
+        slopes = dict(zip(layout.drivers, daily[len(layout.daily) :], strict=True))
+        before = dict(zip(layout.stocks, stocks, strict=True))
+        after, kept = fixed_step(self.dynamics, Values(v), slopes, offset[0], before, layout.record)
+        return [after[name] for name in layout.stocks], [kept[name] for name in layout.record]
+
+    def _forward_step(self, stocks: list, *inputs: list) -> tuple[list, list, list]:
+        after, recorded = self._step(stocks, *inputs)
+        return after, stocks, recorded
+
+    def _backward_step(
+        self, carry: list, values: list, daily: list, offset: list, stocks: list, *pulls: list
+    ) -> list:
+        count, varying = len(stocks), len(self.layout.varying)
+
+        def step(stocks: list, moving: list) -> tuple[list, list]:
+            return self._step(stocks, moving + values[varying:], daily, offset)
+
+        on_recorded, on_last_stocks = pulls
+        pullback = jax.vjp(step, stocks, values[:varying])[1]
+        on_stocks, on_values = pullback((carry[:count], on_recorded))
+        return list(map(jnp.add, on_stocks + on_values, on_last_stocks + carry[count:]))
+
+    def _tape(self) -> np.ndarray:
+        if not hasattr(self._scratch, "tape"):
+            self._scratch.tape = self._array(len(self._rows), len(self.layout.stocks))
+        return self._scratch.tape
+
+    def solve(
+        self, stocks: np.ndarray, values: np.ndarray, daily: np.ndarray, *, tape: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the recorded variables by day and the last stocks. `tape` allows a `pull`."""
+        carry = self._array(1, len(stocks))
+        carry[0] = stocks
+        recorded = self._array(self.dynamics.days + 1, len(self.layout.record))
+        kept = self._tape() if tape else self._array(1, len(stocks))
+        rows = self._rows if tape else self._rows_without_tape
+        self._forward(rows, carry, values[None], daily, self._offsets, kept, recorded)
+        return recorded[:-1], kept[-1].copy()
+
+    def pull(
+        self, values: np.ndarray, daily: np.ndarray, on_recorded: np.ndarray, on_last: np.ndarray
+    ) -> np.ndarray:
+        """Pull cotangents of this thread's last solve back to the first stocks and the values."""
+        stocks = len(on_last)
+        carry = self._array(1, stocks + len(self.layout.varying))
+        by_day = self._array(self.dynamics.days + 1, len(self.layout.record))
+        at_end = self._array(2, stocks)
+        by_day[:-1], at_end[1] = on_recorded, on_last
+        inputs = (values[None], daily, self._offsets, self._tape())
+        self._backward(self._rows_backward, carry, *inputs, by_day, at_end)
+        return carry[0]

@@ -1,0 +1,207 @@
+"""A whole fit: the search for the peak, then a sampler, gathered into a `Posterior`."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.inference import results, search, warmup
+from epiloop.inference.checkpoint import Checkpoint
+from epiloop.inference.diagnostics import diagnose
+from epiloop.inference.joint import Joint
+from epiloop.inference.posterior import Posterior
+from epiloop.inference.ridge import Free
+from epiloop.inference.sampling import Chains, Plan
+from epiloop.inference.search import Peaks
+from epiloop.inference.settings import Progress, Settings, silent
+from epiloop.inference.sweep import Sampler
+from epiloop.inference.target import Target
+from epiloop.inference.workers import Pool, workers
+from epiloop.models.priors import Hyper, Prior, to_level
+from epiloop.models.problem import Problem
+
+_MINUTES, _WARMUP = 60.0, 200
+_ROUNDS = {"map": 6, "nuts": 4, "demc": 4}  # of restarts, by default
+_SEARCH_SHARE_OF_TIME = 0.3  # at most, when there is a time limit
+
+
+class _NoStartError(Exception):
+    """The solve failed at every start of some regions, which are its argument."""
+
+
+def _free(prior: Prior, settings: Settings, *, shared_move: bool) -> Free:
+    free = Free(
+        np.full(len(prior.shared), shared_move), prior.pooled & (shared_move | ~prior.tight)
+    )
+    places = {name: place for name, place in prior.hyper_names().items() if place[0] < 2}
+    for name in settings.hold:
+        if name not in places:
+            raise unknown("shared value", name, places)
+        field, place = places[name]
+        free[field][place] = False
+    return free
+
+
+def _first_point(
+    prior: Prior, settings: Settings, init: xr.Dataset | None, free: Free
+) -> tuple[np.ndarray, Hyper]:
+    """Return the positions that `init` gives, NaN for the regions it lacks, and the `Hyper`."""
+    if init is None:
+        return np.full(prior.box.low.shape, np.nan), prior.hyper_from(settings.hold)
+    given = init.reindex(region=prior.regions)
+    levels = np.full(prior.box.low.shape, np.nan)
+    for index, p in enumerate(prior.regional):
+        if p.name in given:
+            levels[:, index] = to_level(p, given[p.name].to_numpy())
+    known = np.isfinite(levels)
+    averages = np.where(known, levels, 0.0).sum(0) / np.maximum(known.sum(0), 1)
+    start = prior.typical._replace(mean=np.where(known.any(0), averages, prior.centre))
+    start = prior.hyper_from({k: x for k, x in init.data_vars.items() if not x.ndim}, start)
+    held = prior.hyper_from(settings.hold)
+    hyper = Hyper(
+        np.where(free.shared, start.shared, held.shared),
+        np.where(free.mean, start.mean, held.mean),
+        start.sigma,
+    )
+    levels = np.where(
+        known, levels + np.where(prior.tight, hyper.mean - start.mean, 0.0), hyper.mean
+    )
+    position = prior.box.position(levels).clip(-9, 9)
+    return np.where(known.any(1, keepdims=True), position, np.nan), hyper
+
+
+def _search(
+    target: Target, pool: Pool, settings: Settings, init: xr.Dataset | None,
+    checkpoint: Checkpoint, progress: Progress, deadline: float,
+) -> Peaks:  # fmt: skip
+    """Alternate restarts in every region with joint steps on what regions have in common."""
+    prior, regions = target.prior, len(target.prior.regions)
+    free = _free(prior, settings, shared_move=settings.shared_for(regions) != "published")
+    position, hyper = _first_point(prior, settings, init, free)
+    each, cold = search.starts_a_round(regions), not np.isfinite(position).all()
+    restarts = settings.restarts
+    if restarts is None:
+        restarts = _ROUNDS[settings.method] * each if cold else 0
+    counts = [min(each, left) for left in range(restarts + cold, 0, -each)]
+    counts = counts[:-1] if len(counts) > 1 and counts[-1] == 1 else counts
+
+    stage, peaks = 0, Peaks.none(prior, hyper)
+    if saved := checkpoint.load("peaks"):
+        hyper = Hyper(*(saved[name] for name in Hyper._fields))
+        stage, peaks = int(saved["stage"]), Peaks(saved["position"], saved["height"], hyper)
+    else:
+        peaks = search.add_starts(target, pool, peaks, position[:, None])
+    while stage <= len(counts):
+        progress("Searching for the peak", stage, len(counts) + 1)
+        if stage < len(counts):
+            rng = np.random.default_rng([settings.seed, 0, stage])
+            peaks = search.restart(target, pool, peaks, rng, counts[stage])
+        if (lost := np.isinf(peaks.height[:, 0])).any() and not stage:
+            peaks = search.restart(target, pool, peaks, np.random.default_rng(settings.seed), 16)
+            if (lost := np.isinf(peaks.height[:, 0])).any():
+                raise _NoStartError([prior.regions[index] for index in np.flatnonzero(lost)])
+        stage = len(counts) if time.monotonic() > deadline else stage
+        peaks = search.move_together(target, pool, peaks, free, last=stage == len(counts))
+        stage += 1
+        found = {"position": peaks.position, "height": peaks.height, **peaks.hyper._asdict()}
+        checkpoint.save("peaks", {"stage": stage, **found})
+    progress("Searching for the peak", stage, stage)
+    return peaks
+
+
+def _sample(
+    sampler: Sampler, settings: Settings, peaks: Peaks, checkpoint: Checkpoint, progress: Progress,
+    deadline: float, seconds: dict[str, float],
+) -> Posterior:  # fmt: skip
+    target, free = sampler.target, sampler.free
+    # A resumed fit keeps the length of warm-up it began with, though it be asked for more draws.
+    sweeps = settings.warmup or min(_WARMUP, max(20, 2 * (settings.draws or _WARMUP)))
+    sweeps = int((checkpoint.load("plan") or {"warmup": sweeps})["warmup"])
+    checkpoint.save("plan", {"warmup": sweeps})
+    plan = Plan(sweeps, settings.draws, deadline)
+
+    def converged() -> bool:
+        return bool(diagnose(results.sampled(target, peaks, free, chains.rows)).converged)
+
+    with _timed(seconds, "warmup"):
+        chains = Chains(checkpoint, lambda: warmup.first_state(sampler, peaks, settings.chains))
+    try:
+        with _timed(seconds, "warmup"):
+            chains.warm_up(sampler, plan, progress)
+        with _timed(seconds, "sampling"):
+            chains.draw(sampler, plan, progress, converged)
+    except KeyboardInterrupt:
+        with suppress(InputError):
+            chains.save()
+        raise
+    chains.save()
+    rows = chains.rows[: settings.draws]
+    # The chains may have found a higher peak than the search did.
+    peaks = search.polish(target, sampler.pool, peaks, results.highest_draws(rows))
+    return results.sampled(target, peaks, free, rows)
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    began = time.monotonic()
+    yield
+    seconds[stage] = seconds.get(stage, 0.0) + time.monotonic() - began
+
+
+def infer(
+    problem: Problem,
+    settings: Settings,
+    *,
+    init: xr.Dataset | None = None,
+    checkpoint: Path | None = None,
+    progress: Progress = silent,
+    scheduler: str | None = None,
+    device: str = "cpu",
+) -> Posterior:
+    """Fit a problem.
+
+    Parameters
+    ----------
+    init
+        A point to start from. Regions that it lacks are searched from nothing.
+    checkpoint
+        A folder for progress. The same call resumes from it, and one with more draws or minutes
+        goes further. The caller must see that nothing else has changed.
+    """
+    began, seconds = time.monotonic(), dict[str, float]()
+    limited = settings.max_minutes is not None if settings.method == "map" else not settings.draws
+    allowed = 60 * (settings.max_minutes or _MINUTES) if limited else math.inf
+    for_search = allowed * (0.7 if settings.method == "map" else _SEARCH_SHARE_OF_TIME)
+    settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
+    target, saved = (
+        Target(problem, flat_means=settings.flat_means, device=device),
+        Checkpoint(checkpoint),
+    )
+    try:
+        with workers(scheduler) as pool:
+            with _timed(seconds, "search"):
+                peaks = _search(target, pool, settings, init, saved, progress, began + for_search)
+            if settings.method == "map":
+                free = _free(target.prior, settings, shared_move=settings.shared != "published")
+                return replace(results.best_fit(target, peaks, free), seconds=seconds)
+            free = _free(target.prior, settings, shared_move=settings.shared == "sample")
+            together = free.shared.any() or (free.mean & target.prior.tight).any()
+            joint = Joint(target, free) if together else None
+            sampler = Sampler(target, pool, settings.method, settings.seed, free, joint)
+            posterior = _sample(sampler, settings, peaks, saved, progress, began + allowed, seconds)
+            return replace(posterior, seconds=seconds)
+    except _NoStartError as error:
+        lost = error.args[0]
+    reason = "the model's solve failed at every starting point"
+    if not (others := [region for region in problem.regions if region not in lost]):
+        raise InputError(f"No region can be fitted: {reason}. Check the constants and the model.")
+    rest = replace(problem, panel=problem.panel.select(others))
+    options = {"progress": progress, "scheduler": scheduler, "device": device}
+    posterior = infer(rest, settings, init=init, checkpoint=checkpoint, **options)
+    return results.with_failures(posterior, problem.regions, dict.fromkeys(lost, reason))

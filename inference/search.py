@@ -1,0 +1,141 @@
+"""Find the highest peak of the joint density, and keep each region's rival peaks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epiloop.inference.climb import Climb, climb
+from epiloop.inference.ridge import Free, climb_ridge
+from epiloop.inference.target import Target
+from epiloop.inference.workers import Pool
+from epiloop.models.compiled import BLOCK
+from epiloop.models.priors import Hyper, Prior
+from epiloop.models.quantities import DATE
+
+KEPT = 6
+"""Peaks remembered for each region."""
+_BARRIER = 0.1  # while searching: enough to let a lane leave a bound again
+_FINAL_BARRIER = 1e-3
+_VARIANTS = 12  # of each start, of which the likeliest is climbed
+_RIVAL_GAP = 30.0  # a climb that cannot come this close to the best is given up
+_SAME_PEAK = 0.02  # two peaks closer than this share of every range are one
+
+
+class Peaks(NamedTuple):
+    """Each region's peaks, the highest first, given what regions have in common."""
+
+    position: np.ndarray  # (region, peak, parameter)
+    height: np.ndarray  # (region, peak); minus infinity where there is none
+    hyper: Hyper
+
+    @classmethod
+    def none(cls, prior: Prior, hyper: Hyper) -> "Peaks":
+        start = prior.box.position(hyper.mean).clip(-4, 4)
+        position = np.repeat(start[:, None], KEPT, axis=1)
+        return cls(position, np.full(position.shape[:2], -np.inf), hyper)
+
+    def joined(self, prior: Prior, position: np.ndarray, height: np.ndarray) -> "Peaks":
+        """Return these peaks and more, which are also by region, without repeats."""
+        position = np.concatenate([self.position, position], axis=1)
+        height = np.concatenate([self.height, height], axis=1)
+        share = prior.box.take((slice(None), None))._replace(low=0.0, width=1.0).level(position)
+        same = np.abs(share[:, :, None] - share[:, None]).max(-1) < _SAME_PEAK
+        rank = np.argsort(np.argsort(-height, axis=1, kind="stable"), axis=1)
+        height[(same & (rank[:, None] < rank[:, :, None])).any(-1)] = -np.inf
+        order = np.argsort(-height, axis=1, kind="stable")[:, :KEPT]
+        kept = np.take_along_axis(position, order[..., None], axis=1)
+        return Peaks(kept, np.take_along_axis(height, order, axis=1), self.hyper)
+
+
+def _climbed(
+    target: Target, pool: Pool, peaks: Peaks, position: np.ndarray, wanted: np.ndarray, job: Climb
+) -> Peaks:
+    """Climb the `wanted` ones of (region, start) positions, and add what they reach."""
+    position, height = position.copy(), np.full(wanted.shape, -np.inf)
+    region = np.nonzero(wanted)[0]
+    if len(region):
+        bar = peaks.height[region, 0] - _RIVAL_GAP
+        job = job._replace(position=position[wanted], region=region, hyper=peaks.hyper, bar=bar)
+        position[wanted], height[wanted] = climb(target, pool, job)
+    return peaks.joined(target.prior, position, height)
+
+
+def _job(barrier: float, steps: int, tolerance: float) -> Climb:
+    return Climb(np.empty(0), np.empty(0), Hyper(0, 0, 0), barrier, steps, tolerance)
+
+
+def add_starts(target: Target, pool: Pool, peaks: Peaks, position: np.ndarray) -> Peaks:
+    """Climb from (region, start) positions. Those that hold NaN are skipped."""
+    wanted = np.isfinite(position).all(-1)
+    return _climbed(target, pool, peaks, np.nan_to_num(position), wanted, _job(_BARRIER, 100, 0.05))
+
+
+def _starts(target: Target, peaks: Peaks, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw (region, start, variant) positions: from the prior, from others, or near the best."""
+    prior, hyper, best = target.prior, peaks.hyper, peaks.position[:, 0]
+    regions, size = best.shape
+    region = np.repeat(np.arange(regions), count * _VARIANTS)
+    drawn = prior.box.take(region).position(prior.draw_levels(rng, region, hyper))
+    drawn = drawn.reshape(regions, count, _VARIANTS, size)
+    # A uniform level is rarely near its lower bound, where positive quantities often belong.
+    spread = ~prior.pooled & (rng.random((regions, count, 1, size)) < 0.5)
+    drawn = np.where(spread, rng.uniform(-7, 3, drawn.shape), drawn)
+
+    donor = best[rng.integers(regions, size=(regions, count))]
+    mixed = np.where(rng.random(donor.shape) < 0.3, drawn[:, :, 0], best[:, None])
+    kind = rng.integers(3, size=(regions, count, 1))
+    base = np.choose(kind, [drawn[:, :, 0], donor, mixed])
+    if not np.isfinite(peaks.height).any():
+        base = np.concatenate([best[:, None], drawn[:, 1:, 0]], axis=1)
+    # Timing decides most whether a start is any good, so the variants differ in their dates.
+    dates = np.array([p.unit == DATE for p in prior.regional])
+    redrawn = dates if dates.any() else rng.random(drawn.shape) < 0.25
+    variants = np.where(redrawn, drawn, base[:, :, None])
+    variants[:, :, 0] = base
+    return variants.clip(-8, 8)
+
+
+def _screen(target: Target, job: tuple[np.ndarray, np.ndarray, Hyper]) -> np.ndarray:
+    variants, region, hyper = job
+    lanes = np.repeat(region, variants[0, ..., 0].size)
+    values = target.prior.given(lanes, hyper).values(variants.reshape(len(lanes), -1))
+    likeliest = target.score(values, lanes)[0].reshape(variants.shape[:3]).argmax(-1)
+    return np.take_along_axis(variants, likeliest[..., None, None], axis=2)[:, :, 0]
+
+
+def restart(
+    target: Target, pool: Pool, peaks: Peaks, rng: np.random.Generator, count: int
+) -> Peaks:
+    """Search again `count` times in every region."""
+    variants = _starts(target, peaks, rng, count)
+    parts = np.array_split(np.arange(len(variants)), min(pool.size, len(variants)))
+    starts = pool.map(_screen, [(variants[part], part, peaks.hyper) for part in parts], target)
+    return add_starts(target, pool, peaks, np.concatenate(starts))
+
+
+def starts_a_round(regions: int) -> int:
+    """Return how many restarts fill enough lanes to be worth a round."""
+    return min(16, max(4, 4 * BLOCK // regions))
+
+
+def move_together(target: Target, pool: Pool, peaks: Peaks, free: Free, *, last: bool) -> Peaks:
+    """Climb on the common values with the best peaks following, then bring the rivals along."""
+    barrier, tolerance = (
+        (_FINAL_BARRIER, 0.01) if last else (_BARRIER, 0.002 * len(peaks.height) + 0.05)
+    )
+    before = peaks.position[:, 0]
+    position, hyper, height = climb_ridge(
+        target, pool, before, peaks.hyper, free, barrier=barrier, steps=30, tolerance=tolerance
+    )
+    moved = Peaks.none(target.prior, hyper).joined(target.prior, position[:, None], height[:, None])
+    rivals = peaks.position + np.where(target.prior.tight, position - before, 0.0)[:, None]
+    near = np.isfinite(peaks.height) & (peaks.height >= peaks.height[:, :1] - _RIVAL_GAP)
+    rivals[:, 0], near[:, 0] = position, near[:, 0] & last
+    job = _job(barrier, 150, 0.002) if last else _job(barrier, 25, 0.05)
+    return _climbed(target, pool, moved, rivals, near, job)
+
+
+def polish(target: Target, pool: Pool, peaks: Peaks, position: np.ndarray) -> Peaks:
+    """Climb from more (region, start) positions, to the standard of a finished search."""
+    wanted = np.isfinite(position).all(-1) & np.isfinite(peaks.height[:, :1])
+    return _climbed(target, pool, peaks, position, wanted, _job(_FINAL_BARRIER, 100, 0.01))

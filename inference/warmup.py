@@ -1,0 +1,193 @@
+"""Where chains start, and how the samplers tune themselves before any draw is kept."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epiloop.inference import mixing
+from epiloop.inference.climb import Climb, climb, hessian
+from epiloop.inference.dream import CROSSOVERS
+from epiloop.inference.metric import adapted, scale_from_curvature
+from epiloop.inference.ridge import climb_ridge
+from epiloop.inference.search import Peaks
+from epiloop.inference.sweep import Row, Sampler, State, column
+from epiloop.models.priors import Hyper
+
+WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
+"""Shares of the warm-up at which the metric or archive is renewed. Step sizes tune throughout."""
+_DISPERSION = 2.0  # chains start this many times wider than the normal approximation
+_ACCEPTANCE = {"nuts": 0.8, "demc": 0.2}
+_FIRST_EFFORT = {"nuts": 1, "demc": 100}
+_MAX_COST = {"nuts": 384, "demc": 1200}  # evaluations a sweep for the hardest regions
+_WANTED_EFFICIENCY = 0.3  # effective draws a sweep, for a region's worst parameter
+_ARCHIVE = 400
+_REMEMBERED = 0.6  # the latest share of warm-up from which a window learns
+
+
+def _centres(sampler: Sampler, peaks: Peaks) -> tuple[np.ndarray, Hyper, np.ndarray]:
+    """Return each region's peak of most mass in the samplers' coordinates, and its scale."""
+    target, hyper, position = sampler.target, peaks.hyper, peaks.position.clip(-6, 6)
+    if sampler.joint is not None:
+        position[:, 0], hyper, _ = climb_ridge(
+            target,
+            sampler.pool,
+            position[:, 0],
+            hyper,
+            sampler.free,
+            barrier=1.0,
+            steps=15,
+            tolerance=0.1,
+        )
+    near = peaks.height >= peaks.height[:, :1] - 10
+    region = np.nonzero(near)[0]
+    found, height = climb(target, sampler.pool, Climb(position[near], region, hyper, 1.0, 60, 0.02))
+    prior = target.prior.given(region, hyper)
+    curvature = hessian(target, prior, found, region, np.zeros_like(found), 1.0)
+    curvature += 0.1 * np.eye(found.shape[1])
+    mass = np.full(near.shape, -np.inf)
+    mass[near] = height - np.linalg.slogdet(curvature)[1] / 2
+    chosen = np.cumsum(near).reshape(near.shape)[np.arange(len(near)), mass.argmax(1)] - 1
+    return found[chosen], hyper, scale_from_curvature(curvature[chosen])
+
+
+def _dispersed(
+    sampler: Sampler, centre: np.ndarray, hyper: Hyper, offset: np.ndarray
+) -> np.ndarray:
+    """Add (chain, region, position) offsets, shortened where a curved ridge makes them absurd."""
+    target, size = sampler.target, centre.shape[1]
+    region = np.tile(np.arange(len(centre)), len(offset))
+    prior = target.prior.given(region, hyper)
+
+    def height(position: np.ndarray) -> np.ndarray:
+        flat = position.reshape(-1, size)
+        total = target.score(prior.values(flat), region)[0] + prior.log_density(flat)[0]
+        return total.reshape(offset.shape[:2])
+
+    floor = height(centre + 0 * offset) - 2 * _DISPERSION**2 * (size + 4)
+    for _ in range(30):
+        absurd = height(centre + offset) < floor
+        if not absurd.any():
+            break
+        offset = np.where(absurd[..., None], 0.7 * offset, offset)
+    return centre + offset
+
+
+def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
+    """Start the chains about each region's peak, spread wider than the posterior."""
+    rng = np.random.default_rng([sampler.seed, 1])
+    centre, hyper, scale = _centres(sampler, peaks)
+    regions, size = centre.shape
+    normal = np.einsum(
+        "rij,nrj->nri", scale, rng.standard_normal((chains + _ARCHIVE, regions, size))
+    )
+    hypers = Hyper(*(np.tile(part, (chains, 1)) for part in hyper))
+    by_nuts, joint_scale = sampler.method == "nuts", np.empty((0, 0))
+    if sampler.joint is not None:
+        joint_scale = sampler.joint.first_scale(centre[None], hypers)
+    archive = (centre + normal[chains:]).transpose(1, 0, 2)
+    return State(
+        _dispersed(sampler, centre, hyper, _DISPERSION * normal[:chains]),
+        *hypers,
+        sweep=0,
+        warm=0,
+        windows=0,
+        tuned=0,
+        settled=np.zeros((chains, regions), int),
+        effort=np.full(regions, _FIRST_EFFORT[sampler.method]),
+        cost=np.zeros((chains, regions)),
+        step_size=np.full((chains, regions), 0.1 if by_nuts else 0.3),
+        scale=scale,
+        archive=archive[:, :0] if by_nuts else archive,
+        crossover=np.full((regions, len(CROSSOVERS)), 1 / len(CROSSOVERS)),
+        joint_step_size=np.full(chains, 0.03 if by_nuts else 0.3),
+        joint_scale=joint_scale,
+    )
+
+
+def tune_steps(sampler: Sampler, state: State, row: Row) -> State:
+    """Nudge each step size towards the wanted acceptance, less as the window goes on."""
+    wanted = _ACCEPTANCE[sampler.method]
+    gain = 1.5 / (state.sweep - state.tuned + 2) ** 0.7 / np.sqrt(wanted)
+    tuned = {}
+    for prefix in ("", "joint_") if sampler.joint else ("",):
+        factor = np.exp(gain * (row[f"{prefix}acceptance_rate"] - wanted))
+        tuned[f"{prefix}step_size"] = (getattr(state, f"{prefix}step_size") * factor).clip(1e-5, 2)
+    return state._replace(**tuned)
+
+
+def _move_outliers(state: State, rows: Sequence[Row], rng: np.random.Generator) -> State:
+    """Move each chain that lags far below its region's best to one of that chain's recent states."""
+    recent = rows[-max(1, (state.sweep - state.tuned) // 2) :]
+    height, size = column(recent, "lp").mean(1), state.position.shape[2]
+    # The log density of a normal posterior has a standard deviation of √(size / 2).
+    margin = 2 + np.sqrt(size / 2) * (0.5 + 3 / np.sqrt(len(recent)))
+    position, settled, step_size = (
+        state.position.copy(),
+        state.settled.copy(),
+        state.step_size.copy(),
+    )
+    for chain, region in np.argwhere(height < height.max(0) - margin):
+        best = height[:, region].argmax()
+        position[chain, region] = recent[rng.integers(len(recent))]["position"][best, region]
+        settled[chain, region], step_size[chain, region] = state.sweep, step_size[best, region]
+    return state._replace(position=position, settled=settled, step_size=step_size)
+
+
+def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
+    """Rescue stuck chains, and learn each region's shape from all its chains' recent states."""
+    rng = np.random.default_rng([sampler.seed, 3, int(state.sweep)])
+    if sampler.joint is None:  # otherwise chains differ in their shared values, and so in height
+        state = _move_outliers(state, rows, rng)
+    recent = rows[-max(1, round(_REMEMBERED * len(rows))) :]
+    valid = np.arange(state.sweep - len(recent), state.sweep)[:, None] >= state.settled[:, None]
+    valid |= ~valid.any((0, 1))
+    learn = _learn_metrics if sampler.method == "nuts" else _learn_archives
+    state = learn(state, recent, valid, rng)
+    if sampler.joint is not None:
+        scale = sampler.joint.first_scale(state.position, state.hyper)
+        if sampler.method == "nuts":
+            draws, slopes = (column(recent, f"joint_{k}") for k in ("vector", "gradient"))
+            size = len(scale)
+            scale = adapted(scale, draws.reshape(-1, size), slopes.reshape(-1, size), size / 2)
+        state = state._replace(joint_scale=scale)
+    typical = np.exp(np.median(np.log(state.step_size), axis=0))
+    step_size = np.sqrt(state.step_size * typical)
+    return state._replace(windows=state.windows + 1, tuned=state.sweep, step_size=step_size)
+
+
+def _learn_metrics(
+    state: State, rows: Sequence[Row], valid: np.ndarray, _: np.random.Generator
+) -> State:
+    draws, slopes = column(rows, "position"), column(rows, "gradient")
+    scales = [
+        adapted(
+            scale, draws[:, :, r][valid[..., r]], slopes[:, :, r][valid[..., r]], len(scale) / 2
+        )
+        for r, scale in enumerate(state.scale)
+    ]
+    return state._replace(scale=np.stack(scales))
+
+
+def _learn_archives(
+    state: State, rows: Sequence[Row], valid: np.ndarray, rng: np.random.Generator
+) -> State:
+    draws, archive = column(rows, "position"), state.archive.copy()
+    for region, old in enumerate(archive):
+        new = rng.permutation(draws[:, :, region][valid[..., region]])[:_ARCHIVE]
+        if len(new) > 3 * old.shape[1]:  # enough to span the space
+            old[:] = np.resize(new, old.shape)
+    travel = column(rows, "travel").mean((0, 1)) + 1e-12
+    crossover = 0.05 + travel / travel.sum(1, keepdims=True)
+    return state._replace(archive=archive, crossover=crossover / crossover.sum(1, keepdims=True))
+
+
+def share_effort(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
+    """Give more moves a sweep to the regions that mixed worst in these rows, within a budget."""
+    if len(rows) < 20:
+        return state
+    sizes = mixing.ess_bulk(column(rows, "position"))
+    efficiency = np.nan_to_num(sizes, nan=1.0).min(1) / (len(rows) * len(state.position))
+    affordable = _MAX_COST[sampler.method] * state.effort / state.cost.mean(0)
+    wanted = state.effort * np.minimum(_WANTED_EFFICIENCY / efficiency, 4)
+    effort = np.maximum(np.round(np.minimum(wanted, affordable)), 1).astype(int)
+    return state._replace(effort=effort, cost=state.cost * effort / state.effort)

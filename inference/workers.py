@@ -1,0 +1,116 @@
+"""Where work runs: threads on this machine's cores, or a Dask cluster; on a CPU or a GPU."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import jax
+
+from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.models.compiled import cores
+
+_CONNECT_SECONDS = 5
+_WAIT_FOR_WORKER_SECONDS = 600  # a batch system may take a while to start the first one
+
+
+class Pool(Protocol):
+    """Runs independent tasks. Results never depend on how the work is divided."""
+
+    @property
+    def size(self) -> int:
+        """The number of tasks that can run at once."""
+
+    def map(self, function: Callable[..., Any], items: Iterable[Any], *common: Any) -> list[Any]:
+        """Return `function(*common, item)` for each item. `common` goes to each worker once."""
+
+
+class _Threads:
+    def __init__(self, executor: ThreadPoolExecutor, size: int) -> None:
+        self._executor, self.size = executor, size
+
+    def map(self, function: Callable[..., Any], items: Iterable[Any], *common: Any) -> list[Any]:
+        return list(self._executor.map(lambda item: function(*common, item), items))
+
+
+def _unwrap(box: Callable[[], Any]) -> Any:
+    return box()
+
+
+class _Cluster:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._sent: dict[int, tuple[Any, Any]] = {}
+
+    @property
+    def size(self) -> int:
+        return max(1, sum(self._client.nthreads().values()))
+
+    def _send(self, thing: Any) -> Any:
+        # As a task's result, unlike scattered data, it is made again if its worker dies.
+        if id(thing) not in self._sent:
+            self._sent[id(thing)] = thing, self._client.submit(_unwrap, lambda: thing, pure=False)
+        return self._sent[id(thing)][1]
+
+    def map(self, function: Callable[..., Any], items: Iterable[Any], *common: Any) -> list[Any]:
+        sent = [self._send(thing) for thing in common]
+        # A closure hides each item from Dask, which would take tuples and lists apart.
+        futures = [
+            self._client.submit(lambda *c, item=item: function(*c, item), *sent, pure=False)
+            for item in items
+        ]
+        return self._client.gather(futures)
+
+
+def _connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "A cluster needs Dask. Install epiloop with its `cluster` extra."
+        ) from None
+    try:
+        return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}.") from None
+
+
+@contextmanager
+def workers(scheduler: str | None = None) -> Iterator[Pool]:
+    """Yield a pool of this machine's cores, or of the workers of the Dask scheduler named."""
+    if scheduler is None:
+        executor = ThreadPoolExecutor(cores(), thread_name_prefix="epiloop")
+        try:
+            yield _Threads(executor, cores())
+        finally:
+            executor.shutdown(cancel_futures=True)
+        return
+    with _connect(scheduler) as client:
+        if not client.nthreads():
+            logging.getLogger("epiloop").warning("Waiting for a worker to join %s.", scheduler)
+            try:
+                client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER_SECONDS)
+            except TimeoutError:
+                raise InputError(f"No worker joined the Dask scheduler at {scheduler}.") from None
+        yield _Cluster(client)
+
+
+def find_device(device: str) -> Any:
+    """Return JAX's first device of this kind, `cpu` or `gpu`."""
+    if device not in ("cpu", "gpu"):
+        raise unknown("device", device, ("cpu", "gpu"))
+    try:
+        return jax.devices(device)[0]
+    except RuntimeError:
+        raise InputError(
+            "JAX finds no GPU here. Install a CUDA build of JAX, or leave out --device gpu."
+        ) from None
+
+
+def check_resources(scheduler: str | None, device: str) -> None:
+    """Raise `InputError` now if the cluster cannot be reached, or the device is not there."""
+    if scheduler is not None:
+        _connect(scheduler).close()
+    if scheduler is None or device != "gpu":  # a cluster's GPUs are on its workers
+        find_device(device)
