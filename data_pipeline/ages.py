@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -12,17 +13,21 @@ IFR_BY_DECADE = np.array(
 )
 CHINA_IFR = 0.006371200085  # those rates weighted by China's ages in 2017: the unit of `age_effect`
 OLDEST = 100  # where an open band such as 65+ is taken to end
+# Of the reference population. Chosen so that coarsened five-year bands give back their own IFR.
+_SCALE, _SHAPE = 75, 5
 
 Band = tuple[float, float]  # from this age up to, but not including, that one
 
 _FILLER = re.compile(
-    r"\([^\d()]*(\d{4})?\)|\b(population|pop|working|ages?|aged|years?|yrs|old|total|y)\b|[()]"
+    r"\([^\d()]*(\d{4})?\)|\b(population|pop|working|ages?|aged|years?|yrs|old|total|y|(fe)?males?)\b|[()]"
 )
 
 
 def parse_band(label: str) -> Band | None:
     """Return the ages that a label such as `0-9`, `age_80_plus` or `Under 15 years` covers."""
-    words = re.sub(r"(?<=[a-z])(?=\d)|(?<=\d)(?=[a-z])|_", " ", label.lower())
+    words = re.sub(
+        r"(?<=[a-z])(?=\d)|(?<=\d)(?=[a-z])|_", " ", unicodedata.normalize("NFKC", label).lower()
+    )
     text = " ".join(_FILLER.sub(" ", words).split()).strip(", ")
     if match := re.fullmatch(r"(\d\d?) ?(?:[-– ]|to) ?(\d{1,3})", text):
         low, high = int(match[1]), int(match[2]) + 1
@@ -37,17 +42,24 @@ def parse_band(label: str) -> Band | None:
     return None
 
 
+def _reference_share(ages: Iterable[float]) -> np.ndarray:
+    """Return the share below each age where the number aged a is proportional to exp(-(a/75)^5)."""
+    from scipy.special import gammainc  # slow to import
+
+    return gammainc(1 / _SHAPE, (np.fromiter(ages, float) / _SCALE) ** _SHAPE)
+
+
 def ifr_from_shares(younger: Mapping[float, float]) -> float:
     """Return the age-weighted IFR, given the share of people who are younger than some ages.
 
-    Between those ages the share follows a monotone cubic (PCHIP), from 0 at birth to 1 at 100.
-    So bands of ten years or less are used as they are, and only wider ones are split.
+    Between those ages the share is a monotone cubic (PCHIP) of the share in a reference
+    population, which thins out with age. So only bands that straddle a decade are affected.
     """
     from scipy.interpolate import PchipInterpolator  # slow to import
 
     known = {0.0: 0.0, **{a: s for a, s in sorted(younger.items()) if 0 < a < OLDEST}, OLDEST: 1.0}
-    curve = PchipInterpolator(list(known), np.maximum.accumulate(list(known.values())))
-    return float(np.diff(curve([*range(0, 90, 10), OLDEST])) @ IFR_BY_DECADE)
+    curve = PchipInterpolator(_reference_share(known), np.maximum.accumulate(list(known.values())))
+    return float(np.diff(curve(_reference_share([*range(0, 90, 10), OLDEST]))) @ IFR_BY_DECADE)
 
 
 def ifr_from_bands(people: Mapping[Band, float]) -> float:

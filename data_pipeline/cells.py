@@ -17,7 +17,7 @@ from .limits import MAX_DAYS
 from .tables import Table
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "<na>", "-", "–", "—", ".", "..", "..."}  # fmt: skip
+MISSING = re.compile(r"|#?n[/.]?a\.?|<na>|nan|nat|null|none|[-–—]|\.{1,3}")
 
 # For each decimal mark, a number with or without the other mark between its thousands.
 _NUMBERS = {
@@ -49,7 +49,7 @@ def _readings(cell: Any) -> dict[str, float]:
     if cell.isascii() and cell.isdigit() and len(cell) < 100:
         return dict.fromkeys(".,", float(cell))
     text = _simplify(cell)
-    if text in MISSING:
+    if MISSING.fullmatch(text):
         return dict.fromkeys(".,", math.nan)
     text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text)
     values = {
@@ -201,7 +201,7 @@ def _date_order(
 def parse_dates(cells: Any, order: str | None, where: Callable[[Any], str]) -> np.ndarray:
     """Return the days that `cells` name, all in one order. `where` locates a cell for a message."""
     codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
-    readings = {c: date_readings(c) for c in distinct if _simplify(str(c)) not in MISSING}
+    readings = {c: date_readings(c) for c in distinct if not MISSING.fullmatch(_simplify(str(c)))}
     chosen = _date_order(readings, order, where) if readings else ""
     days = [readings[cell][chosen] if cell in readings else None for cell in distinct]
     return np.array(days, dtype="datetime64[D]").astype("datetime64[ns]")[codes]

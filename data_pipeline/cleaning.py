@@ -118,7 +118,7 @@ class Cleaner:
         if self.rules.backlog == "spread":
             spread = counts.spread_backlogs(daily, found)
             daily = self._listed(name, daily, spread, "a backlog is spread over earlier days")
-        present = ~np.isnan(daily)
+        present = ~np.isnan(daily) | ~np.isnan(self._column(f"total_{name}"))
         inside = np.logical_or.accumulate(present) & np.logical_or.accumulate(present[::-1])[::-1]
         total = np.where(inside, opening + np.nancumsum(daily), np.nan)
         if self.rules.backlog == "mask":
@@ -145,7 +145,9 @@ class Cleaner:
             return np.full_like(daily, np.nan), np.zeros_like(reported)
         if self.rules.smooth != "none":
             totals = self._from_first_case(totals, daily, total_cases)
-        return self._repair("tests", self._daily("tests", daily, totals)[0]), reported
+        daily = self._daily("tests", daily, totals)[0]
+        daily = np.where((totals == 0) & ~reported, np.nan, daily)  # the zero that we put in
+        return self._repair("tests", daily), reported
 
     def _from_first_case(
         self, totals: np.ndarray, daily: np.ndarray, total_cases: np.ndarray

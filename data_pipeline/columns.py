@@ -39,7 +39,8 @@ _NAMES = {
     "region": "region location entity regionname locationname areaname place territory "
     "denominazioneregione regione regiao land zone name",
     "province": "province(or)?state province(name)? state(name)? stateprovince statecode prname "
-    "provincia estado bundesland canton prefecture oblast governorate department departement admin1",
+    "provincia estado bundesland canton prefecture oblast governorate department "
+    "departement admin1",
     "county": "county(name)? admin2 district(name)? municipality city",
     "jurisdiction": "jurisdiction",
     "year": "year",
@@ -103,21 +104,25 @@ _FILLER = (
     "number|num|no|n|of|count|reported|confirmed|confirmados|confirmes|covid19|covid|lab|pcr|"
     "performed|conducted|done|results|people|samples|anzahl|bypublishdate"
 )
-_UNIT = re.compile(r"[(\[](?![^)\]]*(per|%|thousand|million|000|avg|average|mean|smooth)).*[)\]]")
+_RESCALED = (
+    r"per|%|thousand|million|000|avg|average|mean|smooth|rate|week|\d.?d|mi\b|mile|ha\b|acre"
+)
+_UNIT = re.compile(rf"[(\[](?![^)\]]*({_RESCALED})).*[)\]]")  # a remark that changes nothing
 
 
 def _count_field(name: str) -> tuple[str, int] | None:
     for count, words in _COUNTED.items():
         others = f"(?:{_TOTAL}|{_DAILY}|{_FILLER})*"
         if re.fullmatch(f"{others}(?:{words})(?:{words}|{_TOTAL}|{_DAILY}|{_FILLER})*", name):
-            total = re.search(_TOTAL, name) and not re.search(_DAILY, name)
-            return f"total_{count}" if total else count, len(name)
+            if re.search(_DAILY, name):
+                return count, 0
+            return f"total_{count}" if re.search(_TOTAL, name) else count, len(name)
     return None
 
 
 @lru_cache(maxsize=8192)
 def _match(header: str) -> tuple[str, int] | None:
-    """Return the field that a column name stands for, and a rank that is lower if it fits better."""
+    """Return the field that a name stands for, and a rank that is lower if it fits better."""
     if len(header) > 80 or "%" in header:
         return None
     for name in (fold(header), fold(_UNIT.sub("", header.lower()))):
@@ -157,7 +162,9 @@ def assign_fields(headers: Iterable[str], chosen: Mapping[str, str]) -> dict[str
         settled |= {*VACCINE_COUNTS}
     free = [header for header in by_name.values() if header not in fields.values()]
     matches = [(found, header) for header in free if (found := _match(header))]
-    for (field, _), header in sorted(matches):
+    for (field, _), header in sorted(
+        matches, key=lambda match: (match[0], len(match[1]), match[1])
+    ):
         if field.removeprefix("total_") not in settled:
             fields.setdefault(field, header)
     return fields

@@ -80,7 +80,7 @@ def _age_effects(source: Source, keys: Sequence[str], year: int, changes: Change
 
 def _effect_from_summaries(given: pd.Series) -> float:
     """Return the age effect from the shares aged 65 and 70 or more, and the median age."""
-    younger = {65: 1 - given["aged_65_older"] / 100, 70: 1 - given["aged_70_older"] / 100}
+    younger = {65.0: 1 - given["aged_65_older"] / 100, 70.0: 1 - given["aged_70_older"] / 100}
     younger = {age: share for age, share in younger.items() if pd.notna(share)}
     if not younger:
         return np.nan

@@ -19,7 +19,7 @@ def is_whole(values: np.ndarray | float) -> bool:
 
 
 def share_out(amount: float, weights: np.ndarray, whole: bool) -> np.ndarray:
-    """Split `amount` in proportion to `weights` (evenly if all are 0), in whole numbers if asked."""
+    """Split `amount` in proportion to `weights`, or evenly if all are 0. `whole` rounds."""
     running = np.cumsum(weights if weights.sum() > 0 else np.ones(len(weights)))
     running = amount * (running / running[-1])
     return np.diff(np.round(running) if whole else running, prepend=0.0)
@@ -90,7 +90,7 @@ def rising_totals(totals: np.ndarray) -> np.ndarray:
 
 
 def _take(daily: np.ndarray, amount: float, whole: bool) -> float:
-    """Take up to `amount` from these days in proportion, in place, and return what is still owed."""
+    """Take up to `amount` from these days in proportion, in place, and return the rest."""
     stock = np.nan_to_num(daily).clip(min=0)
     taken = min(amount, stock.sum())
     if taken > 0:
@@ -105,7 +105,7 @@ def remove_negatives(daily: np.ndarray) -> np.ndarray:
     Otherwise all earlier days give in proportion, and later days only if those have too little.
     """
     daily, whole = daily.copy(), is_whole(daily)
-    for day in np.flatnonzero(daily < 0):
+    for day in np.flatnonzero(daily < 0).tolist():
         near = _around(daily, day, 3).clip(min=0)
         usual = float(np.median(near)) if len(near) else 0.0
         usual = min(np.floor(usual) if whole else usual, max(np.nansum(daily[: day + 1]), 0))
@@ -176,13 +176,14 @@ def find_backlogs(daily: np.ndarray) -> dict[int, float]:
     backlogs = {}
     padded = np.pad(np.nan_to_num(daily), WEEK)
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * WEEK + 1)
-    for day in np.flatnonzero((daily > BACKLOG_SIZE) & (daily > 3 * np.median(windows, axis=1))):
+    candidates = (daily > BACKLOG_SIZE) & (daily > 3 * np.median(windows, axis=1))
+    for day in np.flatnonzero(candidates).tolist():
         near = _around(daily, day, WEEK)
         if len(near) < WEEK:
             continue
         usual, high = np.percentile(near, [50, 75])
         if daily[day] > max(BACKLOG_RATIO * usual, 3 * high, usual + BACKLOG_SIZE):
-            backlogs[int(day)] = float(usual)
+            backlogs[day] = float(usual)
     return backlogs
 
 

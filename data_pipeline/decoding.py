@@ -17,7 +17,7 @@ import charset_normalizer
 from .changes import logger
 from .errors import InputError
 from .limits import MAX_BYTES
-from .places import country_by_name
+from .places import count_places
 
 ZIP_MARK = b"PK\x03\x04"
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
@@ -31,10 +31,22 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [
-    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 850)),
-    *("mac_roman", "gb18030", "cp932", "cp949", "cp950"),
-]
+# The code pages that are considered, each with the languages that are written in it.
+_CODE_PAGES = {
+    **dict.fromkeys(("cp1252", "cp850", "mac_roman"), ()),
+    "cp1250": ("pl", "cs", "hu"),
+    "cp1251": ("ru", "uk", "bg"),
+    "cp1253": ("el",),
+    "cp1254": ("tr",),
+    "cp1255": ("he",),
+    "cp1256": ("ar",),
+    "cp1257": ("lt", "et"),
+    "cp874": ("th",),
+    "gb18030": ("zh_CN",),
+    "cp932": ("ja",),
+    "cp949": ("ko",),
+    "cp950": ("zh_TW",),
+}
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _STRAY = re.compile("[\udc80-\udcff]+")  # bytes that are not UTF-8, after `surrogateescape`
 _CLEAR_LEAD = 0.3  # in charset-normalizer's 0 to 1 score for looking like a language
@@ -117,7 +129,7 @@ def _mend(data: bytes) -> str:
 
 def _looks_western(cell: str) -> bool:
     """Whether what is not ASCII could be accents in Latin words, or usual punctuation."""
-    cell = re.sub(r"(?<![a-z])[“‘«]|[”»°²µ©®€£–—…](?![^\W\d])|[’\xa0]|(?<=\w)–", " ", cell)
+    cell = re.sub(r"(?<![A-Za-z])[“‘«]|[”»°²µ©®€£–—…](?![^\W\d])|[’\xa0]|(?<=\w)–", " ", cell)
     words = re.findall(r"[A-Za-z\x80-\U0010ffff]+", cell)
     return all(
         word.isalpha()
@@ -128,17 +140,23 @@ def _looks_western(cell: str) -> bool:
 
 
 def _guess(cells: list[bytes], label: str) -> str:
-    """Return the code page of these cells, or refuse if the evidence does not single one out."""
-    for encoding in _CODE_PAGES:
-        names = [cell.decode(encoding, "replace") for cell in cells]
-        if all("\ufffd" not in name and country_by_name(name) for name in names):
-            return encoding
-    matches = charset_normalizer.from_bytes(b"\n".join(cells), cp_isolation=_CODE_PAGES)
+    """Return the code page in which these cells are place names, or else clearly a language."""
+    readings = {e: [cell.decode(e, "replace") for cell in cells] for e in _CODE_PAGES}
+    readings = {e: names for e, names in readings.items() if "\ufffd" not in "".join(names)}
+    places = {e: count_places(names, _CODE_PAGES[e]) for e, names in readings.items()}
+    best = [e for e in places if places[e] == max(places.values())]
+    if (
+        best
+        and places[best[0]] >= len(cells) / 4
+        and all(readings[e] == readings[best[0]] for e in best)
+    ):
+        return best[0]
+    matches = charset_normalizer.from_bytes(b"\n".join(cells), cp_isolation=list(_CODE_PAGES))
     ranked = sorted(matches, key=lambda match: -match.coherence)
     if ranked and ranked[0].coherence - sum(m.coherence for m in ranked[1:2]) > _CLEAR_LEAD:
         return ranked[0].encoding
-    readings = {cells[0].decode(m.encoding, "replace")[:30]: m.encoding for m in matches}
-    options = "; ".join(f"{name} gives {text!r}" for text, name in list(readings.items())[:6])
+    samples = {cells[0].decode(m.encoding, "replace")[:30]: m.encoding for m in matches}
+    options = "; ".join(f"{name} gives {text!r}" for text, name in list(samples.items())[:6])
     raise InputError(
         f"{label} is not UTF-8, and its encoding is unclear{f' ({options})' if options else ''}. "
         "Name it with --encoding, or save the file as UTF-8."

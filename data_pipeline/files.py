@@ -18,6 +18,10 @@ from .errors import InputError
 StrPath = str | os.PathLike[str]
 DateLike = str | datetime.date | np.datetime64
 
+# For `pandas.read_csv`, which before version 3.1 loses the last digit of a float by default.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+
 # Spreadsheets run a cell that starts like this as a formula. Leading apostrophes are part of the
 # pattern so that adding one can always be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@])")
@@ -83,8 +87,8 @@ def read_csv(path: StrPath, text: tuple[str, ...] = ("region",)) -> pd.DataFrame
             dtype=dict.fromkeys(text, object),
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             low_memory=False,
+            **EXACT_FLOATS,
         )
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"Cannot read {path}: {error}") from error

@@ -117,3 +117,12 @@ def dated_rows(table: Table, date: str, changes: Changes) -> Table:
             raise InputError(f"{table.at(line, date)}: {found}.")
         changes.add("", f"left out {table.at(line)}: a total or heading, with no date")
     return keep_rows(table, dated)
+
+
+def named_rows(table: Table, places: list[str], changes: Changes) -> Table:
+    """Drop a first or last row that names no place: it holds units or totals."""
+    unnamed = (table.cells[places] == "").all(axis=1).to_numpy(copy=True)
+    unnamed[1:-1] = False
+    for line in table.cells.index[unnamed]:
+        changes.add("", f"left out {table.at(line)}: a total or heading, with no region")
+    return keep_rows(table, ~unnamed)

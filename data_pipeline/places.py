@@ -3,6 +3,7 @@
 import gettext
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import cache
 
 import pycountry
@@ -131,7 +132,7 @@ def _names() -> dict[str, str]:
 
 @cache
 def _translated_names() -> dict[str, str]:
-    names = {}
+    names: dict[str, str] = {}
     for language in _LANGUAGES:
         words = gettext.translation("iso3166-1", pycountry.LOCALES_DIR, [language], fallback=True)
         names |= {_name_key(words.gettext(name)): code for name, code in _iso_names()}
@@ -167,7 +168,7 @@ def country_name(key: str) -> str:
     """Return the short English name of the country with this key."""
     if key in _SHORT_NAMES:
         return _SHORT_NAMES[key]
-    country = dict(pycountry.countries.get(alpha_3=key))
+    country = dict(pycountry.countries.lookup(key))
     return country.get("common_name") or country["name"]
 
 
@@ -175,3 +176,24 @@ def vensim_name(key: str) -> str:
     """Return the country's name as the authors write it, such as `SouthKorea`."""
     letters = unicodedata.normalize("NFKD", country_name(key))
     return _VENSIM_NAMES.get(key) or re.sub("[^A-Za-z]", "", letters)
+
+
+@cache
+def _place_names(language: str) -> frozenset[str]:
+    """Return the names of all countries and their subdivisions, as ISO 3166 has them translated."""
+    names = set()
+    for part, places in (("1", pycountry.countries), ("2", pycountry.subdivisions)):
+        words = gettext.translation(
+            f"iso3166-{part}", pycountry.LOCALES_DIR, [language], fallback=True
+        )
+        names |= {words.gettext(place.name).casefold() for place in places}
+    return frozenset(names)
+
+
+def count_places(names: Iterable[str], languages: Iterable[str]) -> int:
+    """Return how many of `names` are countries or subdivisions, locally or in these languages."""
+    known = frozenset().union(*map(_place_names, ("en", *languages)))
+    # East Asian names may end in one character for "province" or "city".
+    return sum(
+        not known.isdisjoint((name, name[:-1])) for name in map(str.casefold, map(str.strip, names))
+    )

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from .cells import parse_date_column, parse_numbers
+from .changes import some
 from .columns import COUNTS, DATE_CONSTANTS
 from .constants import DATES, NUMBERS
 from .decoding import read_text
@@ -150,6 +151,8 @@ def _read(
 def _grid(path: Path, required: Iterable[str], keys: list[str]) -> xr.Dataset:
     """Read a long file onto consecutive days. Rows of regions not in `keys` are passed over."""
     _, values = _read(path, ["date", *required])
+    if path.name == "series.csv" and (absent := sorted(set(keys) - set(values["region"]))):
+        raise InputError(f"{path} has no rows for {some(absent)}.")
     dates = pd.date_range(values["date"].min(), values["date"].max(), unit="ns")
     if len(dates) > MAX_DAYS and path.name == "series.csv":
         raise InputError(f"{path} spans more than the limit of {MAX_YEARS} years.")

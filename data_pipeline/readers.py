@@ -10,7 +10,7 @@ import pandas as pd
 
 from . import layouts, vensim
 from .ages import parse_band
-from .cells import date_readings, parse_date_column, parse_dates, parse_numbers
+from .cells import date_readings, parse_date_column, parse_numbers
 from .changes import logger, some
 from .columns import (
     COUNTS,
@@ -31,16 +31,9 @@ from .regions import locate
 from .rows import check_values, constants_by_region, looks_cumulative, one_row_per_day
 from .sources import Reading, Source
 from .tables import Table, UnknownLayout, frame_table, read_tables
+from .wide import name_wide_counts, wide_series
 
-UNNAMED = "unnamed"  # the series of a wide file whose name does not say what it counts
 _WHOLE = {*SERIES, "population", "beds", "excess_deaths", *MORTALITY} - {"stringency", "weather"}
-_IN_FILE_NAMES = {
-    "stringency": "stringency",
-    "recovered": "recover",
-    "deaths": "death|deceased|fatalit",
-    "cases": "confirmed|cases|infection",
-    "tests": "tests|testing|tested",
-}
 _VENSIM_START = re.compile(rb"(\xef\xbb\xbf)?Time,[^\n]*\n(Data|CRW)\w*,")
 
 
@@ -54,7 +47,7 @@ def read_sources(files: Sequence[Path | pd.DataFrame], reading: Reading) -> list
             raise InputError(
                 f"--column {field}={name}: there is no such column. There are: {headers}."
             )
-    return _name_wide_counts(sources)
+    return name_wide_counts(sources)
 
 
 def _read_file(file: Path | pd.DataFrame, reading: Reading) -> list[Source]:
@@ -135,6 +128,8 @@ def _tidy(table: Table, reading: Reading) -> tuple[Table, dict[str, str]]:
             table, fields = national, {f: c for f, c in fields.items() if f not in finer}
     if "date" in fields:
         table = layouts.dated_rows(table, fields["date"], changes)
+    else:
+        table = layouts.named_rows(table, [fields[k] for k in PLACES if k in fields], changes)
     if "region" in fields and fields.keys() & {"tests", "total_tests"}:
         table = layouts.one_test_series(table, fields["region"], changes)
     return table, fields
@@ -149,7 +144,7 @@ def _read_table(table: Table, reading: Reading) -> Source:
     )
     if by_period and "deaths" in fields and ("date" not in fields or "time_unit" in fields):
         fields["all_cause_deaths"] = fields.pop("deaths")
-    if not days and not {"date"} & fields.keys() and fields.keys() & {*COUNTS, "total_cases"}:
+    if not days and "date" not in fields and fields.keys() & {*COUNTS, "total_cases"}:
         raise _refuse_layout(table, "the date", "date")
     if not (
         days or bands or fields.keys() & {*SERIES, *NUMBER_CONSTANTS, *DATE_CONSTANTS, *MORTALITY}
@@ -166,12 +161,13 @@ def _read_table(table: Table, reading: Reading) -> Source:
     used = {*fields.values(), *days, *bands}
     source = Source(
         table.label,
-        constants=constants_by_region(table, values, reading.changes),
+        constants=constants_by_region(table, values, reading),
         headers=tuple(h for h in table.headers if h not in days),
         unused=tuple(h for h in table.headers if h not in used),
     )
     if days:
-        return replace(source, series=_wide_series(table, fields, days, values, reading))
+        series = wide_series(table, fields, days, values, reading)
+        return replace(source, series=series, unused=(), wide=True)
     if len(bands) > 1 or (
         "age_group" in fields and "population" in fields and "date" not in fields
     ):
@@ -223,75 +219,13 @@ def _check_daily(
         header = fields[name]
         message = (
             f"{table.label}: the column {header!r} hardly ever falls, like a running total. If it "
-            f"is one, add --column 'total_{name}={header}'; if it is per day, --column '{name}={header}'."
+            f"is one, add --column 'total_{name}={header}'. If it is per day, add "
+            f"--column '{name}={header}' or call it new_{name}."
         )
         if rises and rough:
             raise InputError(message)
         if rises:
             logger.warning("%s It was read as per day.", message)
-
-
-def _wide_field(table: Table, fields: dict[str, str], reading: Reading) -> str:
-    """Return what a table with a column per day counts, which only its name can say."""
-    parts = table.label.split("/")
-    for field, name in reading.columns.items():
-        if name and fold(Path(name).name) in map(fold, parts):
-            return field
-    for part in reversed(parts):
-        found = [field for field, words in _IN_FILE_NAMES.items() if re.search(words, part.lower())]
-        if found == ["recovered"]:
-            raise UnknownLayout(f"{table.label} counts recoveries, which no model uses.")
-        if found:
-            return found[0]
-    if "jurisdiction" in fields:
-        logger.warning(
-            "%s is laid out like OxCGRT's indices, and was read as stringency.", table.label
-        )
-        return "stringency"
-    return UNNAMED
-
-
-def _wide_series(
-    table: Table, fields: dict[str, str], days: list[str], values: pd.DataFrame, reading: Reading
-) -> pd.DataFrame:
-    field = _wide_field(table, fields, reading)
-    dates = parse_dates(days, reading.date_order, lambda _: f"{table.label}, header")
-    long = values.iloc[np.repeat(np.arange(len(values)), len(days)), :2]
-    grid = values[[f"column {day}" for day in days]].to_numpy()
-    long = long.assign(date=np.tile(dates, len(values)), **{field: grid.ravel()})
-    series = one_row_per_day(table, long, reading)
-    if field not in COUNTS or field in reading.columns:
-        return series
-    johns_hopkins = {"province", "country"} <= fields.keys()
-    if johns_hopkins or re.search("total|cumul", table.label.lower()):
-        return series.rename(columns={field: f"total_{field}"})
-    if not says_daily(table.label) and looks_cumulative(series[field])[0]:
-        logger.warning("%s hardly ever falls, so it was read as running totals.", table.label)
-        return series.rename(columns={field: f"total_{field}"})
-    return series
-
-
-def _name_wide_counts(sources: list[Source]) -> list[Source]:
-    """Of a pair of wide running totals that do not say what they count, the smaller is deaths."""
-    unnamed = [s for s in sources if s.series is not None and UNNAMED in s.series]
-    if not unnamed:
-        return sources
-    counts = {id(s): s.series[UNNAMED] for s in unnamed if s.series is not None}
-    deaths, cases = (f(unnamed, key=lambda s: counts[id(s)].max()) for f in (min, max))
-    pair = len(unnamed) == 2 and all(looks_cumulative(c)[0] for c in counts.values())
-    if not pair or counts[id(deaths)].max() > counts[id(cases)].max() / 4:
-        name = unnamed[0].label.split("/")[-1]
-        raise InputError(
-            f"{unnamed[0].label} has a column per day, but neither it nor its name says what it "
-            f"counts. Add --column 'total_cases={name}', or the same with cases, deaths, "
-            "total_deaths, tests or total_tests."
-        )
-    logger.warning("Going by their sizes, %s holds cases and %s deaths.", cases.label, deaths.label)
-    names = {id(cases): "total_cases", id(deaths): "total_deaths"}
-    return [
-        replace(s, series=counts[id(s)].to_frame(names[id(s)])) if id(s) in names else s
-        for s in sources
-    ]
 
 
 def _with_ages(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pycountry
 
@@ -22,7 +23,7 @@ _TOTALS = re.compile(
 _GROUPS = re.compile(
     r"world.*|global|international|other|oceania|europeanunion.*|eu(27|28|eea.*)?|euroarea|oecd.*|"
     r"(north|south|east|west|central|middle|latin|subsaharan|ern)*(africa|americas?|asia|europe)"
-    r"(excl.*)?|.*income(countries)?|(least|less|more)developed.*"
+    r"(excl.*)?|(afr|amr|emr|eur|sear|wpr)o|.*income(countries)?|(least|less|more)developed.*"
 )
 
 
@@ -65,7 +66,7 @@ def _holds_countries(names: list[str]) -> bool:
     """Whether most names are countries. Two letters prove nothing: half the US states' match."""
     names = [n for n in names if n and not is_total(n) and not _GROUPS.fullmatch(fold(n))]
     clear = [n for n in names if country_by_name(n) or (len(n) > 2 and _named_or_coded(n))]
-    return len(clear) > len(names) / 2 or not names
+    return len(clear) > len(names) / 2
 
 
 def _named_or_coded(name: str) -> bool:
@@ -137,10 +138,10 @@ def _as_named(places: pd.DataFrame, level: str, known: Gazetteer) -> list[_Verdi
     above = [c for c in above if places[c].nunique() <= places[level].nunique()]
     nation = next((c for c in ("country", "iso_code") if c in above), None)
     areas = places.groupby(level)[above[0]].nunique() if above else None
-    verdicts = []
+    several, verdicts = places[level].nunique() > 1, []
     for place in places.to_dict("records"):
         name = place[level]
-        if is_total(name) or (not name and above and place[above[0]]):
+        if (is_total(name) and several) or (not name and above and place[above[0]]):
             verdicts.append(_Verdict("", "a total over regions", name or place[above[0]]))
             continue
         if name and areas is not None and areas[name] > 1:
@@ -156,32 +157,57 @@ def _level(places: pd.DataFrame) -> str:
     """Return the column that tells regions apart: the one with the most names."""
     named = [c for c in ("county", "province", "region", "country") if c in places]
     if "country" in named and "region" in named:
-        continents = all(_GROUPS.fullmatch(fold(name)) or not name for name in places["region"])
-        named = [c for c in named if c != "region" or not continents]
+        pairs = zip(places["region"], places["country"], strict=True)
+        if all(
+            region in ("", country) or _GROUPS.fullmatch(fold(region)) for region, country in pairs
+        ):
+            named.remove("region")
     if not named:
         return places.columns[0]
     return max(named, key=lambda column: places[column][places[column] != ""].nunique())
 
 
-def _judge(
-    places: pd.DataFrame, level: str | None, wide: bool, known: Gazetteer, changes: Changes
-) -> list[_Verdict]:
-    if level is None and {"province", "country"} <= set(places):
-        mixed = (places["province"] == "").any() and places["country"].nunique() > 1
-        if mixed or (wide and "county" not in places):
-            return _with_provinces(places, known, changes)
-    level = level or _level(places)
+def _judge(places: pd.DataFrame, level: str, known: Gazetteer, changes: Changes) -> list[_Verdict]:
     names = list(places[level].unique())
-    if level in ("country", "iso_code") or (
-        level in ("region", "code") and _holds_countries(names)
-    ):
+    neutral = level in ("region", "code") and "country" not in places
+    if level in ("country", "iso_code") or (neutral and _holds_countries(names)):
+        if "province" in places:
+            return _with_provinces(places.assign(country=places[level]), known, changes)
         return _as_countries(places, level, known)
-    if level == "region" and all(len(name) == 2 and country_by_code(name) for name in names):
+    if neutral and all(len(name) == 2 and country_by_code(name) for name in names):
         logger.warning(
             "%s: kept as names of regions. If they are countries, name their column `country`.",
             some(names),
         )
     return _as_named(places, level, known)
+
+
+def _places(cells: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the distinct places, indexed by number, and each row's number."""
+    group = cells.groupby(list(cells), sort=False).ngroup().to_numpy()
+    places = cells[~pd.Series(group).duplicated().to_numpy()].map(clean_name).reset_index(drop=True)
+    for column in places.columns.intersection(["province", "county"]):
+        if "country" in places or (column == "county" and "province" in places):
+            places[column] = places[column].mask(places[column].map(is_total), "")
+    # Sorted, so that the spelling which becomes a key does not depend on the order of the rows.
+    return places.sort_values(list(cells), key=lambda names: names.str.swapcase()), group
+
+
+def _with_parts(places: pd.DataFrame, level: str, verdicts: list[_Verdict]) -> pd.DataFrame:
+    """Return the verdicts by place, with the `part` of its region that each place is.
+
+    Where a region has a row of its own, its parts are left out, or it would be counted twice.
+    """
+    judged = pd.DataFrame(verdicts, places.index)
+    finer = {"county": [], "province": ["county"]}.get(level, ["province", "county"])
+    judged["part"] = [
+        "/".join(filter(None, row)).casefold() for row in places.filter(finer).to_numpy()
+    ]
+    whole = judged.loc[judged["part"] == "", "key"]
+    twice = (judged["key"] != "") & (judged["part"] != "") & judged["key"].isin(whole)
+    judged.loc[twice, "listed_as"] = judged.loc[twice, "key"]
+    judged.loc[twice, ["key", "reason"]] = ["", "parts of a region that has its own row"]
+    return judged.sort_index()
 
 
 def locate(
@@ -197,38 +223,22 @@ def locate(
     `columns` gives the table's column for each kind of place, and `level` the kind that the user
     chose, if any. Rows of one region with different parts are to be added up.
     """
-    cells = table.cells[list(columns.values())].set_axis(list(columns), axis=1)
-    group = cells.groupby(list(columns), sort=False).ngroup().to_numpy()
-    places = cells[~pd.Series(group).duplicated().to_numpy()].map(clean_name).reset_index(drop=True)
-    # Sorted, so that the spelling which becomes a key does not depend on the order of the rows.
-    places = places.sort_values(list(columns), key=lambda names: names.str.swapcase())
-    if len(places) > 4 * MAX_REGIONS:  # beyond what provinces to add up or --regions could explain
+    places, group = _places(table.cells[list(columns.values())].set_axis(list(columns), axis=1))
+    if len(places) > 4 * MAX_REGIONS:  # more than adding up provinces or --regions would mend
         check_region_count(len(places), table.label)
-    verdicts = dict(zip(places.index, _judge(places, level, wide, known, changes), strict=True))
-    sizes = pd.Series(group).value_counts()
-    left_out: dict[tuple[str, str], int] = {}
-    for place, verdict in verdicts.items():
-        if verdict.reason:
-            entry = (verdict.listed_as, verdict.reason)
-            left_out[entry] = left_out.get(entry, 0) + sizes[place]
-        elif not verdict.key:
-            line = cells.index[group == place][0]
-            raise InputError(
-                f"{table.at(line)} names no region in {some(map(repr, columns.values()))}."
-            )
-    for (name, reason), count in left_out.items():
+    if level is None and {"province", "country"} <= set(places):
+        mixed = (places["province"] == "").any() and places["country"].nunique() > 1
+        level = "country" if mixed or (wide and "county" not in places) else None
+    level = level or _level(places)
+    judged = _with_parts(places, level, _judge(places, level, known, changes))
+    located = judged.iloc[group].set_axis(table.cells.index)
+    dropped = located[located["key"] == ""]
+    if (nameless := dropped["reason"] == "").any():
+        raise InputError(f"{table.at(nameless.idxmax(), columns[level])}: the region is missing.")
+    for (name, reason), count in dropped.groupby(["listed_as", "reason"]).size().items():
         changes.add(name, f"left out {rows(count)} of {table.label}: {reason}")
-    finer = places.filter(["province", "county"]).sort_index()
-    parts = (
-        finer.agg("/".join, axis=1).str.casefold() if finer.shape[1] else pd.Series("", finer.index)
-    )
-    keys = pd.Series({place: verdict.key for place, verdict in verdicts.items()}).sort_index()
-    located = pd.DataFrame(
-        {"region": keys.to_numpy()[group], "part": parts.to_numpy()[group]},
-        cells.index,
-        dtype=object,
-    )
-    return located[located["region"] != ""]
+    kept = located.loc[located["key"] != "", ["key", "part"]]
+    return kept.set_axis(["region", "part"], axis=1).astype(object)
 
 
 def check_region_count(count: int, label: str) -> None:

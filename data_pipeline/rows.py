@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .changes import Changes, logger, rows
+from .changes import logger, some
 from .columns import DATE_CONSTANTS, NUMBER_CONSTANTS
 from .errors import InputError
 from .sources import Reading
@@ -64,10 +64,10 @@ def _refuse_conflict(
     if not differing.to_numpy().any():
         return
     key = differing.any(axis=1).idxmax()
-    column = differing.loc[key].idxmax()
+    name, column = reading.known.names[key[0]], differing.loc[key].idxmax()
     values = groups.get_group(key)[column].dropna().drop_duplicates()
     raise InputError(
-        f"{table.label} has different rows for {reading.known.names[key[0]]} on {key[-1]:%Y-%m-%d}: "
+        f"{table.label} has different rows for {name} on {key[-1]:%Y-%m-%d}: "
         f"{column} is {values.iloc[0]:.15g} on line {values.index[0]} and {values.iloc[1]:.15g} on "
         f"line {values.index[1]}. Keep one row for each region and day."
     )
@@ -115,13 +115,15 @@ def looks_cumulative(series: pd.Series) -> tuple[bool, bool]:
 
 
 def constants_by_region(
-    table: Table, values: pd.DataFrame, changes: Changes
+    table: Table, values: pd.DataFrame, reading: Reading
 ) -> pd.DataFrame | None:
     """Return the table's constants, with one row for each region and year."""
     names = [name for name in (*NUMBER_CONSTANTS, *DATE_CONSTANTS) if name in values]
     if not names:
         return None
-    values = values.sort_values("date", kind="stable") if "date" in values else values
+    if "date" in values:  # the latest value counts, but one after `until` only if there is no other
+        in_time = values["date"] <= (reading.until or pd.Timestamp.max)
+        values = values.iloc[np.lexsort((values["date"], in_time))]
     values = values.reindex(columns=["region", "part", "year", *names])
     groups = values.groupby(["region", "year", "part"], dropna=False)
     varying = groups.nunique() > 1
@@ -129,11 +131,11 @@ def constants_by_region(
     for name in names:
         for key in varying.index[varying[name]]:
             reason = f"{table.label} gives several values, and the last is used"
-            changes.add(key[0], reason, column=name)
+            reading.changes.add(key[0], reason, column=name)
     if varying.to_numpy().any():
-        count = rows(varying.any(axis=1).sum()).replace("row", "region")
+        names_of = varying.index[varying.any(axis=1)].unique("region")
         logger.warning(
-            "%s: a constant varies within %s; the last value is used.", table.label, count
+            "%s: a constant varies within %s; the last value is used.", table.label, some(names_of)
         )
     parts = constants.groupby(["region", "year"], dropna=False)
     additive = [name for name in ("population", "area", "beds", "excess_deaths") if name in names]

@@ -28,6 +28,7 @@ class Source:
     mortality: pd.DataFrame | None = None
     headers: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
+    wide: bool = False  # has a column per day, and so only one series
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    until: pd.Timestamp | None = None
     known: Gazetteer = field(default_factory=Gazetteer)
     changes: Changes = field(default_factory=Changes)
 

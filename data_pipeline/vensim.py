@@ -15,7 +15,7 @@ import xarray as xr
 from .ages import CHINA_IFR
 from .decoding import read_text
 from .errors import InputError
-from .files import StrPath, atomic_write, unescape_cell
+from .files import EXACT_FLOATS, StrPath, atomic_write, unescape_cell
 from .panel import Panel, find_regions
 from .places import country_by_name, country_name
 
@@ -86,7 +86,7 @@ def read_input_file(path: Path) -> dict[str, pd.DataFrame]:
         if len(row) > 2:
             by_variable.setdefault(row[0].strip(), {})[row[1].strip()] = row[2:]
     return {
-        variable: pd.DataFrame(_grid(cells.values(), len(days)), list(cells), np.int64(days))
+        variable: pd.DataFrame(_grid(cells.values(), len(days)), list(cells), np.array(days, int))
         for variable, cells in by_variable.items()
     }
 
@@ -251,8 +251,8 @@ def read_results(path: StrPath) -> pd.DataFrame:
             skipinitialspace=True,
             keep_default_na=False,
             na_values=["", ":NA:", "nan", "NaN"],
-            float_precision="round_trip",
             dtype={cell: object for cell, key in keys.items() if key == "country"},
+            **EXACT_FLOATS,
         )
         frame = frame.rename(columns=lambda c: keys.get(c.strip(), c.strip())).dropna(how="all")
         frame = frame.assign(country=frame["country"].map(unescape_cell))
