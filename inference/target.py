@@ -1,19 +1,39 @@
 """A problem as the optimiser and the samplers see it: a prior, and a likelihood for any lanes."""
 
+import logging
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from epiloop.inference.kernels import FLOAT32, FLOAT64, XlaKernels, kernels_for
+from epiloop.inference.kernels import FLOAT32, FLOAT64, Data, XlaKernels
+from epiloop.inference.native.emit import UnsupportedError
+from epiloop.inference.native.kernels import NativeKernels
 from epiloop.inference.workers import find_device
 from epiloop.models.compiled import BLOCK, blocks
 from epiloop.models.density import Arrays, Density
 from epiloop.models.priors import Prior
 from epiloop.models.problem import Problem
+
+_LOCK = threading.Lock()
+
+
+@lru_cache(maxsize=16)
+def _kernels(
+    density: Density, names: tuple[str, ...], structure: Any, shapes: tuple, device: str
+) -> XlaKernels:
+    """Return the fastest kernels for a device. Data of the same shape compile nothing new."""
+    example = jax.tree.unflatten(structure, [np.ones(shape) for shape in shapes])
+    if device == "cpu":
+        try:
+            return NativeKernels(density, names, example)
+        except UnsupportedError as error:
+            logging.getLogger("epiloop").info("Solving with XLA, as the model uses %s.", error)
+    return XlaKernels(density, names, example)
 
 
 class Target:
@@ -32,15 +52,18 @@ class Target:
         self.difference = 1e-3 if rough else 1e-6
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: x for k, x in vars(self).items() if k not in ("kernels", "daily")}
+        return {k: x for k, x in vars(self).items() if k not in ("kernels", "data")}
 
     @cached_property
     def kernels(self) -> XlaKernels:
-        return kernels_for(self.density, self.names, self.arrays, self.width, self.device)
+        leaves, structure = jax.tree.flatten(self.arrays)
+        shapes = tuple((*leaf.shape[:-1], self.width) for leaf in leaves)
+        with _LOCK:
+            return _kernels(self.density, self.names, structure, shapes, self.device)
 
     @cached_property
-    def daily(self) -> np.ndarray:
-        return self.kernels.daily(self.arrays)
+    def data(self) -> Data:
+        return self.kernels.pack(self.arrays)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -77,37 +100,36 @@ class Block:
     """The data of one block of lanes, gathered for repeated evaluation in `dtype`."""
 
     def __init__(self, target: Target, region: np.ndarray, dtype: np.dtype = FLOAT64) -> None:
-        self._target, self._kernels = target, target.kernels
-        self._arrays = jax.tree.map(lambda x: np.take(x, region, axis=-1), target.arrays)
-        self._daily = np.take(target.daily, region, axis=-1).astype(dtype, copy=False)
+        self._kernels = target.kernels
+        data = jax.tree.map(lambda x: np.take(x, region, axis=-1), target.data)
+        self._data = data._replace(daily=data.daily.astype(dtype, copy=False))
+        self._sources = list(zip(*map(jax.tree.leaves, (self._data, target.data)), strict=True))
 
     def assign(self, lane: int, region: int) -> None:
         """Give one lane to another region."""
-        mine, whole = (self._arrays, self._daily), (self._target.arrays, self._target.daily)
-        for own, source in zip(jax.tree.leaves(mine), jax.tree.leaves(whole), strict=True):
+        for own, source in self._sources:
             own[..., lane] = source[..., region]
 
     def _at(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
-        return values.T, self._kernels.path(values.T, self._arrays, self._daily)
+        return values.T, self._kernels.path(values.T, self._data)
 
     def score(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        likelihood, totals = jax.device_get(self._kernels.score(*self._at(values), self._arrays))
+        likelihood, totals = self._kernels.score(values.T, self._data)
         return np.where(np.isfinite(likelihood), likelihood, -np.inf), totals
 
     def gradient(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        results = self._kernels.gradient(values.T, self._arrays, self._daily)
-        likelihood, gradient = map(np.asarray, results)
+        likelihood, gradient = self._kernels.gradient(values.T, self._data)
         good = np.isfinite(likelihood) & np.isfinite(gradient).all(axis=0)
         return np.where(good, likelihood, -np.inf), np.where(good, gradient, 0.0).T
 
     def squares(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return DᵀD, where D holds the change in the features as each parameter takes its step."""
         anchor = self._at(values)
-        base = np.asarray(self._kernels.features(anchor, anchor, self._arrays))
+        base = np.asarray(self._kernels.features(anchor, anchor, self._data.arrays))
         changes = np.empty((len(values), steps.shape[1], len(base)))
         for index, step in enumerate(steps.T):
             moved = values.copy()
             moved[:, index] += step
-            features = self._kernels.features(self._at(moved), anchor, self._arrays)
+            features = self._kernels.features(self._at(moved), anchor, self._data.arrays)
             changes[:, index] = (np.asarray(features) - base).T
         return changes @ changes.transpose(0, 2, 1)

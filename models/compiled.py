@@ -16,8 +16,13 @@ U = TypeVar("U")
 BLOCK = 32
 """Lanes per compiled call. One width means one compilation, whatever the number of regions."""
 
-# LLVM otherwise leaves half of an AVX-512 register unused. Other processors ignore the option.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS = {
+    # LLVM otherwise leaves half of an AVX-512 register unused. Other processors ignore this.
+    "xla_cpu_prefer_vector_width": 512,
+    # We give each core a block of its own, and XLA's splitting of such small loops only costs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,9 @@ class Likelihood(ABC):
     Each method gets the expected values by day, and the model's `Values` with two more entries:
     `series`, the name of the observed series, and `dispersion`.
     """
+
+    pointwise: ClassVar[bool] = False
+    """Whether each day is a term of its own, found element by element. Fits are then faster."""
 
     def prepare(self, counts: np.ndarray, used: np.ndarray) -> dict[str, np.ndarray]:
         """Return the data as finite (term, region) arrays; `used` marks the terms that count."""
@@ -53,6 +57,8 @@ class Likelihood(ABC):
 @dataclass(frozen=True)
 class NegativeBinomial(Likelihood):
     """Independent days, with variance μ + αμ². Counts need not be whole numbers."""
+
+    pointwise = True
 
     def prepare(self, counts: np.ndarray, used: np.ndarray) -> dict[str, np.ndarray]:
         data = super().prepare(counts, used)

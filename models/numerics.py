@@ -1,6 +1,7 @@
 """Elementary functions that stay vectorised on a CPU and keep their gradients finite."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,6 +15,14 @@ VENSIM_ZERO = 1e-6
 
 TINY = 1e-30
 """A floor for logarithms and roots, far below any modelled quantity yet normal in float32."""
+
+
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """Return c₀ + c₁x + c₂x² + … by Estrin's scheme, whose chain of dependent steps is short."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return polynomial(x * x, [*pairs, *coefficients[2 * len(pairs) :]])
 
 
 @jax.custom_jvp
@@ -31,9 +40,7 @@ def log(x: Array) -> Array:
     ratio = (mantissa - 1) / (mantissa + 1)
     square = ratio * ratio
     last = 19 if x.dtype == jnp.float64 else 9
-    series = jnp.full_like(x, 2 / last)
-    for odd in range(last - 2, 0, -2):
-        series = series * square + 2 / odd
+    series = polynomial(square, [2 / odd for odd in range(1, last + 1, 2)])
     result = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
     return jnp.where((x > 0) & (x < jnp.inf), result, jnp.nan)
 
@@ -54,9 +61,8 @@ def log_gamma(x: Array) -> Array:
     shifted = x + 6
     rising = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5)
     inverse = 1 / shifted
-    series = jnp.zeros_like(shifted)
-    for term in (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
-        series = series * inverse * inverse + term
+    terms = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+    series = polynomial(inverse * inverse, terms)
     stirling = (shifted - 0.5) * log(shifted) - shifted + 0.5 * math.log(2 * math.pi)
     return stirling + series * inverse - log(rising)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from epiloop.models.numerics import at_least, at_most, log
+from epiloop.models.numerics import at_least, at_most, log, polynomial
 
 
 class UnsupportedError(Exception):
@@ -37,9 +37,7 @@ def exp(x: jax.Array) -> jax.Array:
     n = rounded - rounder
     r = inside - n * 0.693145751953125 - n * 1.42860682030941723212e-6  # ln 2, in two exact parts
     degree = 13 if x.dtype == jnp.float64 else 6
-    series = jnp.full_like(x, 1 / math.factorial(degree))
-    for order in reversed(range(degree)):
-        series = series * r + 1 / math.factorial(order)
+    series = polynomial(r, [1 / math.factorial(order) for order in range(degree + 1)])
     bits = lax.bitcast_convert_type(rounded, integer) << int(info.nmant)
     return jnp.where(x < lowest, 0.0, series * lax.bitcast_convert_type(bits, x.dtype))
 
@@ -142,6 +140,8 @@ class Emitter:
             return self._jaxpr(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
         if name in _REWRITTEN:
             return self.call(lambda *x: _REWRITTEN[name](*x, **parameters), operands)
+        if name == "optimization_barrier":
+            return operands
         if len(equation.outvars) != 1 or not operands:
             raise UnsupportedError(name)
         dtype = equation.outvars[0].aval.dtype

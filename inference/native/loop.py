@@ -39,7 +39,7 @@ class Loop:
 
     def __call__(self, rows: np.ndarray, *arrays: np.ndarray) -> None:
         """Update the carry in place. `rows` is (step, array): the row of each array after it."""
-        highest = [0, 0, *rows.max(axis=0)]
+        highest = [0, 0, *np.ascontiguousarray(rows.T).max(axis=1).tolist()]
         for array, shape, row in zip(arrays, self.shapes, highest, strict=True):
             fits = array.shape[1:] == shape and row < len(array) and array.dtype == self.dtype
             if not (fits and array.flags.c_contiguous):

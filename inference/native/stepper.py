@@ -1,6 +1,7 @@
 """A model's fixed-step solve, and the pullback through it, as two compiled loops."""
 
 import threading
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,6 +27,11 @@ class Layout(NamedTuple):
     record: tuple[str, ...]
     static: tuple[tuple[str, Any], ...]  # plain Python values
 
+    def named(self, values: Sequence[Any], daily: Sequence[Any] = ()) -> Values:
+        """Return the namespace of the varying and fixed values, and of a row of daily ones."""
+        names = (*self.varying, *self.fixed, *self.daily)
+        return Values((*self.static, *zip(names, (*values, *daily), strict=False)))
+
 
 class Stepper:
     """Solves blocks of `width` lanes. Arrays are (row, quantity, lane), ordered by the layout."""
@@ -38,8 +44,8 @@ class Stepper:
         step = np.arange((days - 1) * per_day + 1)  # the last one only records its variables
         day, part = np.divmod(step, per_day)
         recorded = np.where(part == 0, day, days)  # the other steps use a spare row
-        self._rows = np.stack([day, part, step, recorded], axis=1)
-        self._rows_without_tape = self._rows * [1, 1, 0, 1]
+        self._rows = np.stack([day, part, step, recorded], axis=1).astype(np.uint64)
+        self._rows_without_tape = self._rows * np.array([1, 1, 0, 1], np.uint64)
         self._rows_backward = np.c_[self._rows, step == step[-1]][::-1].copy()
         self._offsets = self._array(per_day, 1)
         self._offsets[:] = (np.arange(per_day) * dynamics.time_step)[:, None, None]
@@ -60,11 +66,10 @@ class Stepper:
 
     def _step(self, stocks: list, values: list, daily: list, offset: list) -> tuple[list, list]:
         layout = self.layout
-        names = (*layout.varying, *layout.fixed, *layout.daily)
-        v = Values(layout.static) | dict(zip(names, values + daily, strict=False))
+        v = layout.named(values, daily)
         slopes = dict(zip(layout.drivers, daily[len(layout.daily) :], strict=True))
         before = dict(zip(layout.stocks, stocks, strict=True))
-        after, kept = fixed_step(self.dynamics, Values(v), slopes, offset[0], before, layout.record)
+        after, kept = fixed_step(self.dynamics, v, slopes, offset[0], before, layout.record)
         return [after[name] for name in layout.stocks], [kept[name] for name in layout.record]
 
     def _forward_step(self, stocks: list, *inputs: list) -> tuple[list, list, list]:
@@ -98,7 +103,7 @@ class Stepper:
         recorded = self._array(self.dynamics.days + 1, len(self.layout.record))
         kept = self._tape() if tape else self._array(1, len(stocks))
         rows = self._rows if tape else self._rows_without_tape
-        self._forward(rows, carry, values[None], daily, self._offsets, kept, recorded)
+        self._forward(rows, carry, values[None].astype(self.dtype), daily, self._offsets, kept, recorded)
         return recorded[:-1], kept[-1].copy()
 
     def pull(
@@ -110,6 +115,6 @@ class Stepper:
         by_day = self._array(self.dynamics.days + 1, len(self.layout.record))
         at_end = self._array(2, stocks)
         by_day[:-1], at_end[1] = on_recorded, on_last
-        inputs = (values[None], daily, self._offsets, self._tape())
+        inputs = (values[None].astype(self.dtype), daily, self._offsets, self._tape())
         self._backward(self._rows_backward, carry, *inputs, by_day, at_end)
         return carry[0]

@@ -1,0 +1,180 @@
+"""A density's kernels as native loops: its opening values, the solve, and the likelihood."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from epiloop.inference.kernels import FLOAT32, FLOAT64, Data, Path, XlaKernels, totals_of
+from epiloop.inference.native.emit import UnsupportedError
+from epiloop.inference.native.loop import Loop
+from epiloop.inference.native.stepper import Layout, Stepper
+from epiloop.models.density import Arrays, Density, observation_values
+from epiloop.models.quantities import Values
+from epiloop.models.solve import first_stocks
+
+
+def _once(loop: Loop, *inputs: np.ndarray) -> np.ndarray:
+    """Run a loop that has no carry for one step, and return the one array that it writes."""
+    arrays = [np.ascontiguousarray(x, FLOAT64)[None] for x in inputs]
+    result = np.empty((1, *loop.shapes[-1]))
+    loop(np.zeros((1, len(inputs)), np.uint64), result[:, :0], *arrays, result)
+    return result[0]
+
+
+class NativeKernels(XlaKernels):
+    """Only the solve itself may be in float32. What is not replaced here still runs on XLA."""
+
+    def __init__(self, density: Density, names: tuple[str, ...], example: Arrays) -> None:
+        super().__init__(density, names, example)
+        if density.dynamics.adaptive:
+            raise UnsupportedError("an adaptive solver")
+        self.layout = layout = self._layout(example)
+        self._regional = tuple(example.regional)
+        self._columns = [(series, k) for series, data in example.observed.items() for k in data]
+        self._steppers = {
+            dtype: Stepper(density.dynamics, layout, self.width, dtype)
+            for dtype in (FLOAT32, FLOAT64)
+        }
+        stocks, varying, daily = len(self.stocks), len(layout.varying), len(layout.daily)
+        values, given = varying + len(layout.fixed), (len(names), len(self._regional), daily)
+        loop = partial(Loop, width=self.width, dtype=FLOAT64)
+        self._pointwise = density.likelihood.pointwise
+        with jax.enable_x64(True):
+            self._open = loop(self._opening_step, (0, *given), (stocks + values,))
+            self._pull = loop(self._pull_step, (0, *given, stocks + varying), (len(names),))
+            if self._pointwise:
+                closing = 1 + varying + stocks + len(self.totals)
+                self._close = loop(self._closing_step, (0, values, daily, stocks), (closing,))
+                days = (values, len(self.means), len(self._columns))
+                self._add_days = loop(self._day_step, (1, *days), ())
+                self._pull_days = loop(self._day_pull_step, (1 + varying, *days), days[1:2])
+        self._days = np.repeat(np.arange(density.dynamics.days, dtype=np.uint64)[:, None], 3, 1)
+
+    def _layout(self, example: Arrays) -> Layout:
+        static: dict[str, Any] = {}
+        traced: list[str] = []
+        daily = ("time", *example.drivers, *example.steps)
+
+        def opening(x: Array, arrays: Arrays) -> list[Array]:
+            v = {k: value for k, value in self._values(x, arrays, 0).items() if k not in daily}
+            static.update({k: value for k, value in v.items() if isinstance(value, int | float)})
+            traced.extend(name for name in v if name not in static)
+            return [v[name] for name in traced]
+
+        with jax.enable_x64(True):
+            jaxpr = jax.make_jaxpr(opening)(np.ones((len(self.names), self.width)), example).jaxpr
+        if any(result.aval.shape not in ((), (self.width,)) for result in jaxpr.outvars):
+            raise UnsupportedError("a derived table")
+        moved = {id(jaxpr.invars[0])}
+        for equation in jaxpr.eqns:
+            if any(id(variable) in moved for variable in equation.invars):
+                moved.update(map(id, equation.outvars))
+        varying = tuple(k for k, x in zip(traced, jaxpr.outvars, strict=True) if id(x) in moved)
+        fixed = tuple(name for name in traced if name not in varying)
+        drivers = tuple(example.drivers)
+        return Layout(self.stocks, varying, fixed, daily, drivers, self.means, (*static.items(),))
+
+    # The steps of the loops, on lists of scalars.
+
+    def _opening(self, x: list, regional: list, today: list) -> list:
+        """Return the first stocks, the varying values and the fixed ones."""
+        dynamics, layout = self.density.dynamics, self.layout
+        v = dynamics.built_in()
+        v |= dict(zip((*self.names, *self._regional), x + regional, strict=True))
+        v |= dynamics.derive(v)
+        v |= dict(zip(layout.daily, today, strict=True))
+        v |= first_stocks(dynamics, v)
+        return [jnp.asarray(v[k], FLOAT64) for k in (*self.stocks, *layout.varying, *layout.fixed)]
+
+    def _opening_step(self, _: list, *inputs: list) -> list:
+        return self._opening(*inputs)
+
+    def _pull_step(self, _: list, x: list, regional: list, today: list, pull: list) -> list:
+        return jax.vjp(lambda x: self._opening(x, regional, today)[: len(pull)], x)[1](pull)[0]
+
+    def _closing_step(self, _: list, values: list, today: list, stocks: list) -> tuple:
+        """Return minus the penalties, their gradient, and the totals."""
+        count = len(self.layout.varying)
+
+        def closing(varying: list, stocks: list) -> tuple[Array, list]:
+            last = self.layout.named(varying + values[count:], today)
+            last |= dict(zip(self.stocks, stocks, strict=True))
+            penalty = sum(self.density.penalty(last).values(), jnp.zeros(()))
+            return -penalty, list(totals_of(self.density, last).values())
+
+        both = jax.value_and_grad(closing, (0, 1), has_aux=True)
+        (total, totals), gradient = both(values[:count], stocks)
+        return total, gradient, totals
+
+    def _day(self, v: Values, means: list, columns: list) -> Array:
+        total = jnp.zeros(())
+        for o, mean in zip(self.density.observed, means, strict=True):
+            data = {k: x for (s, k), x in zip(self._columns, columns, strict=True) if s == o.series}
+            total += self.density.likelihood.log_density(observation_values(v, o), mean, data)
+        return total
+
+    def _day_step(self, carry: list, values: list, means: list, columns: list) -> Array:
+        return carry[0] + self._day(self.layout.named(values), means, columns)
+
+    def _day_pull_step(self, carry: list, values: list, means: list, columns: list) -> tuple:
+        count = len(self.layout.varying)
+
+        def day(varying: list, means: list) -> Array:
+            return self._day(self.layout.named(varying + values[count:]), means, columns)
+
+        total, (on_varying, on_means) = jax.value_and_grad(day, (0, 1))(values[:count], means)
+        return list(map(jnp.add, carry, [total, *on_varying])), on_means
+
+    # The kernels, on blocks.
+
+    def pack(self, arrays: Arrays) -> Data:
+        days, regions = self.density.dynamics.days, len(arrays.first_time)
+        time = arrays.first_time + np.arange(days)[:, None]
+        series = {"time": time, **arrays.drivers, **arrays.steps}
+        slopes = [np.diff(series[k], axis=0, append=series[k][-1:]) for k in self.layout.drivers]
+        daily = np.stack([*(series[k] for k in self.layout.daily), *slopes], axis=1)
+        regional = np.array([arrays.regional[k] for k in self._regional]).reshape(-1, regions)
+        observed = [arrays.observed[series][k] for series, k in self._columns]
+        return Data(arrays, daily, regional, np.stack(observed, 1) if self._pointwise else None)
+
+    def _solve(self, x: np.ndarray, data: Data, *, tape: bool) -> tuple[Path, np.ndarray]:
+        opening = _once(self._open, x, data.regional, data.daily[0, : len(self.layout.daily)])
+        stocks, values = opening[: len(self.stocks)], opening[len(self.stocks) :]
+        stepper = self._steppers[data.daily.dtype]
+        return Path(*stepper.solve(stocks, values, data.daily, tape=tape)), values
+
+    def _closing(self, values: np.ndarray, path: Path, data: Data) -> np.ndarray:
+        return _once(self._close, values, data.daily[-1, : len(self.layout.daily)], path.stocks)
+
+    def path(self, x: np.ndarray, data: Data) -> Path:
+        return self._solve(x, data, tape=False)[0]
+
+    def score(self, x: np.ndarray, data: Data) -> tuple[Any, dict[str, Any]]:
+        if not self._pointwise:
+            return super().score(x, data)
+        path, values = self._solve(x, data, tape=False)
+        closing, means = self._closing(values, path, data), path.means.astype(FLOAT64, copy=False)
+        self._add_days(self._days[:, :2], closing[None, :1], values[None], means, data.observed)
+        totals = closing[len(closing) - len(self.totals) :]
+        return closing[0], dict(zip(self.totals, totals, strict=True))
+
+    def gradient(self, x: np.ndarray, data: Data) -> tuple[Any, Any]:
+        path, values = self._solve(x, data, tape=True)
+        stocks, carried = len(self.stocks), 1 + len(self.layout.varying)
+        if self._pointwise:
+            closing, means = self._closing(values, path, data), path.means.astype(FLOAT64)
+            on_path = Path(np.empty_like(means), closing[carried : carried + stocks])
+            carry = closing[None, :carried]
+            self._pull_days(self._days, carry, values[None], means, data.observed, on_path.means)
+            likelihood, on_varying, direct = closing[0], closing[1:carried], 0.0
+        else:
+            (direct, on_path), likelihood = jax.device_get(self._on_path(x, path, data.arrays))
+            on_varying = 0.0
+        pull = self._steppers[data.daily.dtype].pull(values, data.daily, *on_path).astype(FLOAT64)
+        pull[stocks:] += on_varying
+        today = data.daily[0, : len(self.layout.daily)]
+        return likelihood, direct + _once(self._pull, x, data.regional, today, pull)
