@@ -1,5 +1,6 @@
 """Results in Vensim's terms, and how far they are from a table that Vensim wrote."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,6 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epiloop.analysis.forecast import extended
+from epiloop.data_pipeline.files import StrPath
+from epiloop.data_pipeline.vensim import read_results
 from epiloop.analysis.parameter_files import input_means, source_names
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.panel import Panel
@@ -68,7 +72,21 @@ class Differences:
     """What the table holds that could not be compared."""
 
 
-def checked_results(theirs: pd.DataFrame, panel: Panel, origin: str) -> pd.DataFrame:
+def against_table(
+    problem: Problem, point: xr.Dataset, path: StrPath, tolerance: float
+) -> Differences:
+    """Run the model as far as a table of results goes, and compare the two."""
+    if not 0 <= tolerance < math.inf:
+        raise InputError(f"The tolerance must be a number of at least 0, not {tolerance}.")
+    theirs = _checked_results(read_results(path), problem.panel, str(path))
+    if not abs(last_day := theirs["day"].max()) < 1e4:
+        raise InputError(f"{path}: {last_day} is not a day that can be simulated.")
+    last = problem.clock.day_zero + pd.Timedelta(days=int(last_day))
+    run = vensim_run(extended(problem, max(last, problem.clock.last)), point)
+    return _differences(run, theirs, tolerance, str(path))
+
+
+def _checked_results(theirs: pd.DataFrame, panel: Panel, origin: str) -> pd.DataFrame:
     """Return a table of results with the key of each row's `region`; empty where unknown."""
     keys = {}
     for name in theirs["country"].dropna().unique():
@@ -88,10 +106,10 @@ def checked_results(theirs: pd.DataFrame, panel: Panel, origin: str) -> pd.DataF
     return theirs
 
 
-def differences(
+def _differences(
     run: xr.Dataset, theirs: pd.DataFrame, tolerance: float, origin: str
 ) -> Differences:
-    """Compare a `vensim_run` with `checked_results`."""
+    """Compare a `vensim_run` with a table of results."""
     day = pd.Index(run["day"].values).get_indexer(theirs["day"])
     region = pd.Index(run["region"].values).get_indexer(theirs["region"])
     matched = (day >= 0) & (region >= 0)

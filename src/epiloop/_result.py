@@ -1,5 +1,6 @@
 """`Fit`: a posterior together with the data and choices that made it."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from epiloop.analysis.scenarios_toml import ScenarioLike
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, StrPath, atomic_write
 from epiloop.data_pipeline.panel import Panel
+from epiloop.inference.agreement import Agreement, agreement
 from epiloop.inference.diagnostics import Diagnostics, diagnose, summarise
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.settings import Settings
@@ -193,6 +195,21 @@ class Fit:
             seed=seed,
             variables=variables,
         )
+
+    def compare(self, other: "Fit") -> Agreement:
+        """Return whether two posteriors agree: `.agree`, `.verdict` and `.table`."""
+        for run in (self, other):
+            if run.settings.method == "map":
+                raise InputError(
+                    f"{run.folder or 'One of the two'} is a best fit, with no draws to compare. "
+                    "Score it with `epiloop compare DATA --params RUN`."
+                )
+        if self.manifest["data"]["hash"] != other.manifest["data"]["hash"]:
+            logging.getLogger("epiloop").warning("The two runs were fitted to different data.")
+        shift, draws = (other.day_zero - self.day_zero).days, other.posterior.draws
+        dates = [name for name in other.manifest["date_parameters"] if name in draws]
+        moved = draws.assign({name: draws[name] + shift for name in dates})
+        return agreement(self.posterior, replace(other.posterior, draws=moved))
 
     @property
     def plot(self) -> "Plots":

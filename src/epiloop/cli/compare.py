@@ -31,17 +31,18 @@ def compare(
     set_: options.Set = None,
     model: options.OwnModel = None,
 ) -> None:
-    """Score parameters as Vensim would, or say whether two runs agree."""
+    """Score parameters as Vensim would, or compare two runs."""
     if other is not None:
         if params or against or regions or set_ or model:
             raise InputError("`compare RUN RUN` takes no options.")
-        raise typer.Exit(0 if _runs_agree(Path(data), other) else 1)
+        result = epiloop.open_run(data).compare(epiloop.open_run(other))
+        typer.echo(result.verdict)
+        raise typer.Exit(0 if result.agree else 1)
     if params is None:
         raise InputError("Give --params (a run, a .out file or `published`), or a second run.")
     with progress_display():
-        from epiloop._comparing import against_table
         from epiloop._points import problem_at
-        from epiloop.analysis.vensim import WINDOWS, vensim_payoff
+        from epiloop.analysis.vensim import WINDOWS, against_table, vensim_payoff
 
         if window not in WINDOWS:
             raise unknown("window", window, WINDOWS)
@@ -61,7 +62,7 @@ def compare(
 def _print_payoff(payoff: "Payoff", names: list[str]) -> None:
     table = payoff.by_region.reset_index(drop=True)
     for column in table.select_dtypes("float"):
-        table[column] = table[column].map("{:.3f}".format)
+        table[column] = (table[column] + 0.0).map("{:.3f}".format)
     table.insert(0, "country", names)
     print_table(table)
     typer.echo()
@@ -78,11 +79,3 @@ def _print_differences(found: "Differences", tolerance: float) -> None:
         typer.echo(f"They differ by more than {tolerance:g}, first in {found.first}.")
     else:
         typer.echo(f"They agree within {tolerance:g}.")
-
-
-def _runs_agree(first: Path, second: Path) -> bool:
-    from epiloop._comparing import between_runs
-
-    result = between_runs(epiloop.open_run(first), epiloop.open_run(second))
-    typer.echo(result.verdict)
-    return result.agree

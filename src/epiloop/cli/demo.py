@@ -18,7 +18,7 @@ def demo(
     max_minutes: Annotated[float, option("X", "The time limit without --draws.")] = 4.0,
     seed: options.Seed = 0,
 ) -> None:
-    """Fit a synthetic world offline, and see how well its truth is recovered."""
+    """Fit a synthetic world whose truth is known, offline."""
     typer.echo("Fitting 8 invented regions. The data are synthetic: the model made them.", err=True)
     with progress_display(RESUME) as progress:
         from epiloop.analysis.demo import recovery_table

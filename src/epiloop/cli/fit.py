@@ -66,7 +66,7 @@ def fit(
         bool, _flag("--log-likelihood", "Also save the pointwise log-likelihood.")
     ] = False,
 ) -> None:
-    """Fit a model to all regions at once. Run again, it resumes."""
+    """Fit a model to all regions at once; run again, it resumes."""
     with progress_display(RESUME) as progress:
         result = epiloop.fit(
             data,
