@@ -143,6 +143,7 @@ def scatter(
         axes.annotate(literal(region), (row[x[0]], row[y[0]]), fontsize=6, color=GREY, ha="center")
     r = (np.log10(table[x[0]]) if log_x else table[x[0]]).corr(np.log10(table[y[0]]))
     axes.set(xlabel=x[1], ylabel=y[1], xscale="log" if log_x else "linear", yscale="log")
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.set_title(f"r = {r:.3f}, {len(table)} countries", fontsize=10)
 
 

@@ -39,6 +39,9 @@ SOURCES = {
 MIN_REPORTS = 0.001
 """People a day: the authors' floor on an expected count."""
 
+_ROUNDING = 2500.0
+"""While fitting, an excess of x times `recent_cases` counts for at most this times x² a day."""
+
 
 def derive(v: Values) -> Variables:
     return {
@@ -57,9 +60,17 @@ def start(v: Values) -> Variables:
 
 
 def _overreporting(v: Values) -> Array:
-    """Return the reports a day beyond the share of infections that can plausibly be found."""
+    """Return the reports a day beyond the share of infections that can plausibly be found.
+
+    In a large epidemic this is a wall with a sharp corner, and the best fit often lies against it.
+    For fitting it starts as a parabola, which a search can follow and a sampler can turn on.
+    """
     excess = at_least(v.recent_cases - v.max_ascertainment * v.infectious, 0.0)
-    return v.cases_begun * excess / v.infectious_period
+    rate = v.cases_begun * excess / v.infectious_period
+    if v.vensim:
+        return rate
+    corner = at_least(v.recent_cases, 1.0) ** 2 / (_ROUNDING * v.infectious_period)  # people
+    return rate * divide(excess, excess + corner)
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
