@@ -117,7 +117,9 @@ class Fit:
         for region, text in self._cautions:
             warnings[region] = f"{warnings.get(region, '')} {region and 'It'} {text}".strip()
         beside_totals = table["variable"].str.startswith("true_")
-        table["warning"] = table["region"].map(warnings).where(beside_totals).fillna("")
+        table["warning"] = (
+            table["region"].where(beside_totals).map(lambda key: warnings.get(key, ""))
+        )
         return table.assign(synthetic=True) if self.panel.synthetic else table
 
     @cached_property

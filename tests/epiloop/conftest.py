@@ -1,0 +1,116 @@
+import shutil
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+import epiloop
+from epiloop.cli import main
+
+ODD_NAMES = ["=1+1", "<img src=x onerror=alert(1)> $$a_$$", "../../up, 北"]
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return Result(stopped.value.code, *capsys.readouterr())
+
+    return run
+
+
+class Toy(NamedTuple):
+    """A user's own model, and a tidy file of three oddly named regions drawn from it."""
+
+    model: str
+    home: Path
+    file: Path
+    names: list
+
+    def arguments(self, out, draws=20):
+        """Return the command that made the `run` fixture."""
+        sizes = ["--chains", 2, "--warmup", 30, "--draws", draws, "--restarts", 1]
+        words = ["fit", self.file, "--smooth", "none", "--model", self.model, "--out", out, *sizes]
+        return [str(word) for word in words]
+
+    def fit(self, **options):
+        sizes = {"chains": 2, "warmup": 30, "draws": 20, "restarts": 1}
+        return epiloop.fit(self.file, smooth="none", model=self.model, **sizes | options)
+
+
+@pytest.fixture(scope="session")
+def toy(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    shutil.copy(Path(__file__).parents[1] / "analysis" / "toy_epidemic.py", home / "users_model.py")
+    sys.path.append(str(home))
+    panel = __import__("users_model").world(3)[0].panel
+    table = panel.series[["cases", "deaths"]].to_dataframe().reset_index()
+    table["population"] = table["region"].map(panel.constants["population"])
+    table["region"] = table["region"].map(dict(zip(panel.regions, ODD_NAMES, strict=True)))
+    table.to_csv(home / "reports.csv", index=False)
+    yield Toy("users_model:MODEL", home, home / "reports.csv", ODD_NAMES)
+    sys.path.remove(str(home))
+
+
+@pytest.fixture(scope="session")
+def run(toy):
+    """A finished NUTS fit in its folder. Tests that change it take a `copy`."""
+    return toy.fit(out=toy.home / "run")
+
+
+@pytest.fixture
+def copy(run, tmp_path):
+    return Path(shutil.copytree(run.folder, tmp_path / "run"))
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return shared / "reference" / "covidglobal"
+
+
+@pytest.fixture(scope="session")
+def nations(shared):
+    return epiloop.load("nations-2020")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    program = shutil.which("chromium")
+    if program is None:
+        pytest.skip("needs Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def page(browser):
+    """A page that fails its test on any console error, dialog, or request off this machine."""
+    page, trouble = browser.new_page(viewport={"width": 1280, "height": 900}), []
+
+    def screen(route):
+        if route.request.url.startswith(("file:", "http://127.0.0.1:")):
+            route.continue_()
+        else:
+            trouble.append(route.request.url)
+            route.abort()
+
+    page.route("**", screen)
+    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(str(error)))
+    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+    yield page
+    page.close()
+    assert not trouble

@@ -1,0 +1,63 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import epiloop
+from epiloop._points import problem_at
+from epiloop.analysis.parameter_files import read_parameters, read_point, write_parameters
+from epiloop.data_pipeline.vensim import read_out
+from epiloop.models.nations import MODEL
+from epiloop.models.problem import Problem
+
+
+def test_a_written_file_has_the_authors_names_and_every_digit(nations, tmp_path):
+    problem, point = problem_at(nations, "published")
+    point["dispersion"] = point["dispersion"] * (1 - 1e-15)
+    write_parameters(tmp_path / "ours.out", problem, point)
+    xr.testing.assert_equal(read_parameters(tmp_path / "ours.out", problem), point)
+    absent = read_out(nations.published).keys() ^ read_out(tmp_path / "ours.out").keys()
+    assert absent == {("InputAve", name) for name in ("SnsWth", "ObsImp", "ChrImp", "LivImp")}
+
+
+def test_dates_keep_their_meaning_on_data_with_another_day_zero(nations, tmp_path):
+    def arrival(problem, point):
+        return problem.clock.day_zero + pd.Timedelta(days=float(point["arrival_time"][0]))
+
+    theirs = problem_at(nations, "published", regions=["PRT"], set={"fatigue_end": 300})
+    moved = problem_at(replace(theirs[0].panel, day_zero=None), "published")
+    assert moved[0].clock.day_zero != theirs[0].clock.day_zero
+    assert arrival(*moved).floor("D") == arrival(*theirs).floor("D") == pd.Timestamp("2020-02-13")
+
+    write_parameters(tmp_path / "moved.out", *moved)
+    assert arrival(*problem_at(theirs[0].panel, tmp_path / "moved.out")).round("s") == arrival(
+        *theirs
+    ).round("s")
+    write_parameters(tmp_path / "theirs.out", *theirs)
+    problem, _ = problem_at(moved[0].panel, tmp_path / "theirs.out")
+    assert problem.constants["fatigue_end"] == problem.time(pd.Timestamp("2020-08-10"))
+
+
+def test_a_start_may_cover_only_some_regions(nations, tmp_path):
+    write_parameters(tmp_path / "one.out", *problem_at(nations, "published", regions=["Peru"]))
+    problem = Problem(MODEL, nations.select(["Chile", "Peru"]))
+    point = read_point(tmp_path / "one.out", MODEL, problem.panel)
+    assert list(point.on(problem, partial=True)["region"].values) == ["PER"]
+    with pytest.raises(epiloop.InputError, match=r"has no .* for Chile"):
+        point.on(problem)
+
+
+def test_a_run_and_its_out_file_simulate_its_best_fit(toy, run):
+    options = {"model": toy.model, "smooth": "none"}
+    from_run = epiloop.simulate(toy.file, run.folder, **options)
+    from_file = epiloop.simulate(toy.file, run.folder / "parameters.out", **options)
+    xr.testing.assert_equal(from_run, from_file)
+    np.testing.assert_allclose(from_run["true_cases"][:, -1], run.posterior.best["true_cases"])
+
+
+def test_regions_without_published_estimates_are_named(shared, caplog):
+    problem, point = problem_at("tradeoff-2020", "published", model="tradeoff")
+    assert len(problem.regions) == point.sizes["region"] == 115
+    assert "ARG is left out: it has no published estimates" in caplog.text
