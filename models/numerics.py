@@ -56,6 +56,15 @@ def log1p(x: Array) -> Array:
     return log(whole) + lost / lax.stop_gradient(whole)
 
 
+def any_event(expected: Array) -> Array:
+    """Return 1 - exp(-expected), the chance of any Poisson event, accurate when that is small."""
+    small = jnp.abs(expected) < 0.03
+    series = polynomial(
+        jnp.where(small, -expected, 0.0), [1 / math.factorial(n) for n in range(1, 8)]
+    )
+    return jnp.where(small, expected * series, 1 - jnp.exp(-expected))
+
+
 def log_gamma(x: Array) -> Array:
     """Return ln Γ(x) for x > 0, to about 1e-12, by Stirling's series six steps further on."""
     shifted = x + 6

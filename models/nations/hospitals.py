@@ -57,8 +57,11 @@ def triage(patients: Array, acuity: Array, admitted: Array, *, tested: bool) -> 
     at_home = at_least(1 - ratio(admitted, patients), VENSIM_ZERO)
     at_home = jnp.where(jnp.abs(acuity) < VENSIM_ZERO, 1.0, at_home)
     unnoticed = acuity + log(at_home)  # symptoms per patient
-    acuity_admitted = ratio(
-        acuity - unnoticed * at_home**2, 1 - at_home, 2 * unnoticed if tested else 0.0
+    above = ratio(-log(at_home) * at_home**2, 1 - at_home)
+    acuity_admitted = jnp.where(
+        jnp.abs(1 - at_home) < VENSIM_ZERO,
+        2 * unnoticed if tested else 0.0,
+        acuity * (1 + at_home) + above,
     )
     return Triage(admitted, patients * at_home, acuity_admitted, at_least(unnoticed * at_home, 0.0))
 

@@ -8,10 +8,12 @@ from jaxtyping import Array
 from epiloop.models.numerics import (
     TINY,
     VENSIM_ZERO,
+    any_event,
     at_least,
     at_most,
     divide,
     log,
+    log1p,
     power,
     ratio,
 )
@@ -42,6 +44,7 @@ CONSTANTS = (
 # Cardano's √3, ∛(2/3) and 1/∛18, rounded as in (382) and (442). The results depend on the rounding.
 _ROOT_3, _CARDANO_A, _CARDANO_B = 1.7321, 0.87358, 0.38157
 _MAX_CURVATURE = 100.0  # (46)
+_MAX_EXPONENT = 20.0  # enough to lift the smallest share to 1, and far from overflow
 
 
 def derive(v: Values) -> Variables:
@@ -51,7 +54,7 @@ def derive(v: Values) -> Variables:
     gap = jnp.where(v.test_goal_may_fall > 0, gap, at_least(gap, 0.0))
     return {
         "policy_tests_per_person": current + v.test_goal_weight * gap,
-        "flu_without_symptoms": jnp.exp(-v.flu_acuity),
+        "flu_with_symptoms": 1 - jnp.exp(-v.flu_acuity),
     }
 
 
@@ -59,26 +62,44 @@ def start(v: Values) -> Variables:
     return {"recent_cases": 0.0}
 
 
-def untested_flu_share(v: Values, tests: Array, infected: Array, others: Array) -> Array:
-    """Return Y (439), the share of uninfected test seekers whom triage turns away.
+def _cubic_share(a: Array, b: Array, supply: Array) -> Array:
+    """Return 1 - Y for the Y of (442), with its rounded constants but without its cancellation.
 
-    Y solves Y^acuity + aY + b = 0. The roots for acuities 1, 2 and 3 are exact (440)-(442), and a
+    Y = p - m satisfies Y³ + 3pm·Y = p³ - m³, in which the large terms cancel algebraically.
+    """
+    cube = -9 * b + _ROOT_3 * jnp.sqrt(at_least(4 * a**3 + 27 * b * b, TINY))
+    root = power(cube, 1 / 3)
+    rough = _CARDANO_B * root - divide(_CARDANO_A * a, root)
+    # With exact constants, the first two of these would be 1 and the last two 0.
+    on_a, on_b = 3 * _CARDANO_A * _CARDANO_B, 18 * _CARDANO_B**3
+    on_a_cubed = 4 * _ROOT_3**2 * _CARDANO_B**3 - _CARDANO_A**3
+    on_b_squared = (27 * _ROOT_3**2 - 81) * _CARDANO_B**3
+    rounding = divide(on_a_cubed * a**3 + on_b_squared * b * b, cube)
+    top = on_b * supply + (1 - on_b) + (on_a - on_b) * a - rounding
+    return divide(top, 1 + rough + rough * rough + on_a * a)
+
+
+def tested_flu_share(v: Values, tests: Array, infected: Array, others: Array) -> Array:
+    """Return 1 - Y (439), the share of uninfected test seekers who get a test.
+
+    Y solves Y^acuity + aY + b = 0. The roots for acuities 1, 2 and 3 are known (440)-(442), and a
     power law through them reaches the real acuity (132). We work with 1 - Y, which is often tiny.
     """
     infected = at_least(infected, v.min_infected_demand * others)
     a = ratio(others, infected, 1.0)
     supply = ratio(tests, infected, 2.0)  # 1 + a + b
     b = supply - 1 - a
-    linear = divide(supply, 1 + a)
+    linear = at_least(divide(supply, 1 + a), VENSIM_ZERO)
     quadratic = divide(2 * supply, 2 + a + jnp.sqrt(at_least(a * a - 4 * b, TINY)))
-    root = power(-9 * b + _ROOT_3 * jnp.sqrt(at_least(4 * a**3 + 27 * b * b, TINY)), 1 / 3)
-    cubic = 1 + divide(_CARDANO_A * a, root) - _CARDANO_B * root
-    one, two, three = (-log(at_least(share, VENSIM_ZERO)) for share in (linear, quadratic, cubic))
-    bend = ratio(three - one, two - one) / math.log(2)
+    two, three = (
+        log(divide(linear, at_least(share, VENSIM_ZERO)))
+        for share in (quadratic, _cubic_share(a, b, supply))
+    )
+    bend = ratio(three, two) / math.log(2)
     exponent = log(at_most(at_least(bend, VENSIM_ZERO), _MAX_CURVATURE))
     reach = jnp.where(v.relative_acuity > 1, v.log_acuity_above_flu, 0.0)
-    beyond = jnp.where(v.relative_acuity > 1, (two - one) * jnp.exp(exponent * reach), 0.0)
-    return at_least(1 - jnp.exp(-at_least(one + beyond, 0.0)), VENSIM_ZERO)
+    beyond = jnp.where(v.relative_acuity > 1, two * jnp.exp(exponent * reach), 0.0)
+    return at_most(linear * jnp.exp(at_most(-beyond, _MAX_EXPONENT)), 1 - VENSIM_ZERO)
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
@@ -92,15 +113,13 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     infected = poisson * v.share_seeking_tests
     worry = v.tests_per_case * v.recent_cases * v.per_person
     others = v.never_confirmed * (v.test_seeking * v.share_seeking_tests + worry)  # (280)
-    demand = infected * v.symptomatic_share + others * (1 - v.flu_without_symptoms)
+    demand = infected * v.symptomatic_share + others * v.flu_with_symptoms
     on_living = at_most(tests - post_mortem_tests, demand)  # (389)
 
-    turned_away = at_least(
-        untested_flu_share(v, on_living, infected, others), v.flu_without_symptoms
-    )
-    noticed = -log(turned_away) / v.flu_acuity  # 1 - (287), the chance that a symptom is noticed
-    chosen = infected * (1 - jnp.exp(-v.covid_acuity * noticed))
-    share_on_covid = ratio(chosen, chosen + others * (1 - turned_away), 1.0)  # (390)
+    others_tested = at_most(tested_flu_share(v, on_living, infected, others), v.flu_with_symptoms)
+    noticed = -log1p(-others_tested) / v.flu_acuity  # 1 - (287), the chance to notice a symptom
+    chosen = infected * any_event(v.covid_acuity * noticed)
+    share_on_covid = ratio(chosen, chosen + others * others_tested, 1.0)  # (390)
     on_covid = at_least(at_most(on_living * share_on_covid, infected), 0.0)  # (411)
     tested = ratio(on_covid, infected)
     positives = infected * tested * v.test_sensitivity  # (270)
