@@ -59,6 +59,8 @@ class Assembly:
             "Add a `population` column, or a file of regions and their populations.",
         )
         series = self._clean(reports, dates, rules)
+        empty = (series["cases"].isnull() & series["deaths"].isnull()).all("date").to_series()
+        self._leave_out(empty, "a single running total gives no daily count")
         totals = series["total_cases"].fillna(0).max("date").to_series()
         self._leave_out(
             totals < min_cases, f"fewer than {min_cases:,.0f} cases", "Lower --min-cases."
@@ -274,8 +276,6 @@ def _trimmed(series: xr.Dataset) -> xr.Dataset:
     """Drop the days before the first count and after the last."""
     counted = series[list(COUNTS)].to_dataarray().notnull().any(["variable", "region"]).values
     days = np.flatnonzero(counted)
-    if not len(days):
-        raise InputError("There is not one daily count: a running total needs at least two days.")
     return series.isel(date=slice(days[0], days[-1] + 1))
 
 

@@ -30,6 +30,21 @@ _NUMBERS = {
 _CLOCK = re.compile(r"[t ,]+\d{1,2}:\d\d.*$")
 _TRIPLE = re.compile(r"(\d{1,4}) ?[-/. 年년] ?(\d{1,2}) ?[-/. 月월] ?(\d{1,4})[.日일]?")
 _SERIAL_ZERO = datetime.date(1899, 12, 30)  # of spreadsheets' day numbers
+# How months begin in German, French, Spanish, Portuguese, Italian and Dutch, if unlike English.
+_MONTHS = {
+    "jan": "janv|janu|jane|ene|gen|jän",
+    "feb": "f[eé][bv]",
+    "mar": "mär|mar[sçz]|maa|mrt",
+    "apr": "a[bpv]r",
+    "may": "mai|mayo|mag|mei",
+    "jun": "jun|juin|giu",
+    "jul": "jul|juil|lug",
+    "aug": "aug|ao[uû]|ago",
+    "sep": "se[pt]",
+    "oct": "o[ckut]t",
+    "nov": "nov",
+    "dec": "d[eéi][cz]",
+}
 _YEARS = range(1900, 2101)
 
 
@@ -128,6 +143,9 @@ def _day(year: str, month: str, day: str) -> datetime.date | None:
 
 def _spelt_out(text: str) -> datetime.date | None:
     """Read a date with a month's name, if it gives all of day, month and year."""
+    text = re.sub(r"\bde\b", " ", text)
+    for month, starts in _MONTHS.items():
+        text = re.sub(rf"(?<![^\W\d])(?:{starts})[^\W\d]*", month, text)
     with suppress(ValueError, OverflowError):
         defaults = (datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 3))
         one, other = (
@@ -161,7 +179,7 @@ def date_readings(cell: Any) -> dict[str, datetime.date]:
     elif match := re.fullmatch(r"((?:19|20)\d\d)-?w(\d\d?)", text):
         with suppress(ValueError):
             clear = datetime.date.fromisocalendar(int(match[1]), int(match[2]), 7)
-    elif re.search("[a-z]{3}", text) and re.search(r"\d\d", text) and len(text) < 40:
+    elif re.search(r"[^\W\d]{3}", text) and re.search(r"\d\d", text) and len(text) < 40:
         clear = _spelt_out(text)
     if clear:
         return dict.fromkeys(DATE_ORDERS, clear)

@@ -64,16 +64,19 @@ class Cleaner:
 
     def _daily(self, name: str, daily: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, float]:
         """Return daily counts, and the part of the first running total that precedes them."""
-        if np.isnan(totals).all():
+        given = ~np.isnan(totals)
+        if not given.any() or np.array_equal(np.diff(totals[given]), daily[given][1:]):
             weekly = counts.spread_weekly_rows(daily)
-            return self._listed(name, daily, weekly, "weekly report spread over its week"), 0.0
+            daily = self._listed(name, daily, weekly, "weekly report spread over its week")
+        if not given.any():
+            return daily, 0.0
         result = counts.daily_from_totals(totals, daily)
         exact = ~np.isnan(np.diff(totals, prepend=np.nan))
         reason = "the daily count disagrees with the running totals, which are used"
         self._listed(name, daily, np.where(np.isnan(daily), np.nan, result), reason)
         reason = "interpolated between running totals"
         self._listed(name, daily, np.where(np.isnan(daily) & ~exact, result, daily), reason)
-        first = np.flatnonzero(~np.isnan(totals))[0]
+        first = given.argmax()
         opening = totals[first] - np.nansum(result[: first + 1])
         if (
             np.isnan(result[first])

@@ -50,7 +50,7 @@ _NAMES = {
     "time": "time",
     "time_unit": "timeunit",
     "indicator": "indicatorname seriesname indicator variable metric measure",
-    "value": "value count",
+    "value": "value count weeklycount",
     "age_group": "age(group|grp|band|range)?",
     "sex": "sex gender",
     "vaccinations": "vaccinations newlyprotected (new|daily)peoplevaccinated",
@@ -61,6 +61,7 @@ _NAMES = {
     "stringency": "stringency(index)?(average)?",
     "weather": "weather(index)? crw",
     "population": "population (total)?pop(ulation)?(total|size|data)?(20\\d\\d)? inhabitants "
+    "residents pop(ulation)?est(imate)? "
     "poblacion populacao popolazione einwohner(zahl)? bevolkerung habitant(e)?s",
     "area": "(land|surface)?area(in)?(km2|sqkm)?",
     "density": "(pop|population)?density(perkm2|peoplepersqkmoflandarea)?",
@@ -90,6 +91,12 @@ _NAMES = {
 }
 FIELDS = tuple(dict.fromkeys([*_NAMES, *SERIES]))
 
+# Looser patterns, for a table of counts in which no usual name gives the date or the region.
+_LOOSE = {
+    "date": r".*(date|datum)|date.*|report(ing)?day",
+    "region": r".*(region|district|province)\d?(name)?|geo|health(board|zone|area|unit)",
+}
+
 # A count's name is made of what is counted, perhaps a word for daily or total, and filler.
 _COUNTED = {
     "deaths": "deaths?|deceased|dead|died|fatalities|deces|deceduti|decessi|muertes|fallecidos|"
@@ -99,10 +106,10 @@ _COUNTED = {
     "fallzahl|neuinfektionen",
 }
 _TOTAL = "totale?s?|totali|cumulative|cumulated|cumul|cum|todate|acumulados?|kumulativ|gesamt"
-_DAILY = "new|daily|perday|increase|today|nuevos|nuevas|nuovi|novos|neue|nouveaux"
+_DAILY = "new|daily|perday|increase|incident|inc|today|nuevos|nuevas|nuovi|novos|neue|nouveaux"
 _FILLER = (
     "number|num|no|n|of|count|reported|confirmed|confirmados|confirmes|covid19|covid|lab|pcr|"
-    "performed|conducted|done|results|people|samples|anzahl|bypublishdate"
+    "performed|conducted|done|results|people|samples|anzahl|28days|bypublishdate"
 )
 _RESCALED = (
     r"per|%|thousand|million|000|avg|average|mean|smooth|rate|week|\d.?d|mi\b|mile|ha\b|acre"
@@ -145,6 +152,11 @@ def is_known(header: str) -> bool:
     return _match(header) is not None
 
 
+def is_worth_keeping(header: str) -> bool:
+    """Whether `assign_fields` could find a use for this column."""
+    return is_known(header) or any(re.fullmatch(p, fold(header)) for p in _LOOSE.values())
+
+
 def assign_fields(headers: Iterable[str], chosen: Mapping[str, str]) -> dict[str, str]:
     """Return each field's column: as `chosen` by the user, else by its name.
 
@@ -167,4 +179,9 @@ def assign_fields(headers: Iterable[str], chosen: Mapping[str, str]) -> dict[str
     ):
         if field.removeprefix("total_") not in settled:
             fields.setdefault(field, header)
+    if fields.keys() & set(SERIES):
+        for field, kinds in (("date", {"date", "day", "year"}), ("region", set(PLACES))):
+            likely = [h for h in free if not is_known(h) and re.fullmatch(_LOOSE[field], fold(h))]
+            if len(likely) == 1 and not fields.keys() & kinds:
+                fields[field] = likely[0]
     return fields

@@ -99,6 +99,16 @@ def join_date_parts(table: Table, fields: Mapping[str, str]) -> Table:
     )
 
 
+def mark_weeks(table: Table, date: str) -> Table:
+    """Write `2020-37` as the ISO week `2020-W37`, if the column's name says that it holds weeks."""
+    if "week" not in date.lower():
+        return table
+    weeks = {
+        c: re.sub(r"^(\d{4})[-/ ](\d\d?)$", r"\1-W\2", str(c)) for c in table.cells[date].unique()
+    }
+    return replace(table, cells=table.cells.assign(**{date: table.cells[date].map(weeks)}))
+
+
 def dated_rows(table: Table, date: str, changes: Changes) -> Table:
     """Drop totals, repeated headers, and rows of units or notes above and below the data."""
     labels = table.cells[date]
@@ -121,8 +131,11 @@ def dated_rows(table: Table, date: str, changes: Changes) -> Table:
 
 def named_rows(table: Table, places: list[str], changes: Changes) -> Table:
     """Drop a first or last row that names no place: it holds units or totals."""
-    unnamed = (table.cells[places] == "").all(axis=1).to_numpy(copy=True)
-    unnamed[1:-1] = False
+    unnamed = np.zeros(len(table.cells), dtype=bool)
+    for row in (0, -1) if len(table.cells) > 1 else ():
+        unnamed[row] = all(
+            name == "" or is_total(str(name)) for name in table.cells[places].iloc[row]
+        )
     for line in table.cells.index[unnamed]:
         changes.add("", f"left out {table.at(line)}: a total or heading, with no region")
     return keep_rows(table, ~unnamed)

@@ -17,7 +17,7 @@ from .readers import read_sources
 from .sources import Reading
 
 PAPER_MIN_CASES = 1000  # the paper's rule for including a country
-_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".zip", ".gz")
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".zip", ".gz", ".bz2", ".xz")
 
 Input: TypeAlias = StrPath | pd.DataFrame
 

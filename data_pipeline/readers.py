@@ -21,6 +21,7 @@ from .columns import (
     SERIES,
     assign_fields,
     is_known,
+    is_worth_keeping,
     says_daily,
 )
 from .decoding import unpack
@@ -28,7 +29,7 @@ from .errors import InputError
 from .excess import mortality_periods
 from .places import country_by_name, fold
 from .regions import locate
-from .rows import check_values, constants_by_region, looks_cumulative, one_row_per_day
+from .rows import check_values, constants_by_region, looks_cumulative, often_falls, one_row_per_day
 from .sources import Reading, Source
 from .tables import Table, UnknownLayout, frame_table, read_tables
 from .wide import name_wide_counts, wide_series
@@ -57,9 +58,8 @@ def _read_file(file: Path | pd.DataFrame, reading: Reading) -> list[Source]:
         return is_known(header) or fold(header) in chosen
 
     def keep(header: str) -> bool:
-        return bool(
-            known(header) or date_readings(header) or parse_band(header) or layouts.is_year(header)
-        )
+        tests = (known, is_worth_keeping, date_readings, parse_band, layouts.is_year)
+        return any(test(header) for test in tests)
 
     if isinstance(file, pd.DataFrame):
         return [_read_table(frame_table(file, keep), reading)]
@@ -127,7 +127,9 @@ def _tidy(table: Table, reading: Reading) -> tuple[Table, dict[str, str]]:
             finer = ("region", "province", "county")
             table, fields = national, {f: c for f, c in fields.items() if f not in finer}
     if "date" in fields:
-        table = layouts.dated_rows(table, fields["date"], changes)
+        table = layouts.dated_rows(
+            layouts.mark_weeks(table, fields["date"]), fields["date"], changes
+        )
     else:
         table = layouts.named_rows(table, [fields[k] for k in PLACES if k in fields], changes)
     if "region" in fields and fields.keys() & {"tests", "total_tests"}:
@@ -177,7 +179,7 @@ def _read_table(table: Table, reading: Reading) -> Source:
         source = replace(source, mortality=mortality_periods(table, values, units, reading.changes))
     if "date" in fields and (names := [name for name in SERIES if name in fields]):
         series = one_row_per_day(table, values[["region", "part", "date", *names]], reading)
-        _check_daily(table, fields, series, reading)
+        _check_forms(table, fields, series, reading)
         source = replace(source, series=series)
     return source
 
@@ -207,12 +209,19 @@ def _values(
     return values
 
 
-def _check_daily(
+def _check_forms(
     table: Table, fields: dict[str, str], series: pd.DataFrame, reading: Reading
 ) -> None:
-    """Object to a column with a bare name, such as `cases`, that behaves like a running total."""
+    """Object to a daily count that behaves like a running total, and to the reverse."""
     for name in COUNTS:
-        settled = name in reading.columns or f"total_{name}" in fields
+        total = f"total_{name}"
+        if total in fields and total not in reading.columns and often_falls(series[total]):
+            raise InputError(
+                f"{table.label}: the column {fields[total]!r} falls too often for a running total. "
+                f"If it is per day, add --column '{name}={fields[total]}'. If it is a running "
+                f"total after all, add --column '{total}={fields[total]}'."
+            )
+        settled = name in reading.columns or total in fields
         if name not in fields or settled or says_daily(fields[name]):
             continue
         rises, rough = looks_cumulative(series[name])

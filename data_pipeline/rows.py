@@ -114,6 +114,12 @@ def looks_cumulative(series: pd.Series) -> tuple[bool, bool]:
     return rises >= 13 and (steps < 0).sum() <= rises / 50, turns >= rises / 5
 
 
+def often_falls(series: pd.Series) -> bool:
+    """Whether a series falls too often to be a running total with the odd correction."""
+    steps = series.dropna().groupby("region").diff()
+    return (steps < 0).sum() >= max(5, (steps > 0).sum() / 3)
+
+
 def constants_by_region(
     table: Table, values: pd.DataFrame, reading: Reading
 ) -> pd.DataFrame | None:

@@ -11,11 +11,10 @@ from .cells import parse_dates
 from .changes import logger
 from .columns import (
     COUNTS,
-    says_daily,
 )
 from .errors import InputError
 from .places import fold
-from .rows import looks_cumulative, one_row_per_day
+from .rows import looks_cumulative, often_falls, one_row_per_day
 from .sources import Reading, Source
 from .tables import Table, UnknownLayout
 
@@ -63,8 +62,10 @@ def wide_series(
         return series
     johns_hopkins = {"province", "country"} <= fields.keys()
     if johns_hopkins or re.search("total|cumul", table.label.lower()):
-        return series.rename(columns={field: f"total_{field}"})
-    if not says_daily(table.label) and looks_cumulative(series[field])[0]:
+        if not often_falls(series[field]):
+            return series.rename(columns={field: f"total_{field}"})
+        logger.warning("%s often falls, so it was read as counts per day.", table.label)
+    elif looks_cumulative(series[field])[0]:
         logger.warning("%s hardly ever falls, so it was read as running totals.", table.label)
         return series.rename(columns={field: f"total_{field}"})
     return series

@@ -52,6 +52,8 @@ SAVED = {
         )
     },
     "serial dates": lambda f: text(f.assign(date=np.arange(44081, 44109))),
+    "german months": lambda f: text(dated(f, "%d. %b %Y")).replace("Oct", "Oktober"),
+    "spanish months": lambda f: text(dated(f, "%d de %b de %Y")).replace("Sep", "septiembre"),
 }
 
 
@@ -101,7 +103,7 @@ def test_workbooks_archives_and_frames(clean, right, tmp_path, unsmoothed, caplo
             {"decimal": ","},
         ),
         (
-            lambda f: text(f[:6].assign(region="東京")).encode("cp932"),
+            lambda f: text(f[:6].assign(region="極掠表")).encode("cp932"),
             "--encoding",
             {"encoding": "cp932"},
         ),

@@ -166,3 +166,39 @@ def test_until_uses_nothing_later(tidy, save, unsmoothed):
 def test_until_also_holds_for_constants(tidy, unsmoothed):
     table = tidy.assign(beds_per_thousand=[2.0] * 20 + [9.0] * 8)
     assert unsmoothed(table, until="2020-09-20").constants["beds_per_thousand"].item() == 2
+
+
+def test_weekly_rows_with_totals_or_week_numbers(tidy, unsmoothed):
+    weekly = tidy[6::7].assign(cases=[700, 1400, 1400, 70])
+    numbered = weekly.drop(columns="date").assign(year_week=[f"2020-{n}" for n in range(37, 41)])
+    for table in (weekly.assign(total_cases=weekly["cases"].cumsum()), numbered):
+        assert unsmoothed(table).series.equals(unsmoothed(weekly).series)
+
+
+def test_unusual_names_serve_only_if_there_is_no_doubt(tidy, unsmoothed):
+    table = tidy.rename(columns={"region": "Health region", "date": "Meldedatum"})
+    assert unsmoothed(table).series.equals(unsmoothed(tidy).series)
+    with pytest.raises(InputError, match="--column date="):
+        unsmoothed(table.assign(Refdatum=tidy["date"]))
+
+
+def test_a_lone_running_total_is_left_out(tidy, unsmoothed):
+    lone = pd.DataFrame(
+        {"region": ["Isle"], "date": "2020-09-01", "total_cases": 900, "population": 1e4}
+    )
+    panel = unsmoothed(tidy, lone)
+    assert panel.regions == ["Northland"]
+    assert panel.changes["reason"].str.contains("region left out").any()
+
+
+def test_daily_counts_under_a_totals_name(tidy, save, unsmoothed):
+    table = tidy.rename(columns={"cases": "Total cases"})
+    with pytest.raises(InputError, match="--column 'cases=Total cases'"):
+        unsmoothed(table)
+    assert sums(unsmoothed(table, columns={"cases": "Total cases"})) == {"Northland": 15_771}
+    for counts in (tidy["cases"], tidy["cases"].cumsum()):
+        wide = pd.DataFrame(
+            [["Northland", 10**6, *counts]], columns=["Province", "Pop", *tidy["date"]]
+        )
+        for name in ("provinces_cases.csv", "total_cases.csv"):
+            assert sums(unsmoothed(save(wide, name))) == {"Northland": 15_771}
