@@ -82,14 +82,17 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     contacts = divide(1.0, 1 + v.sensitivity * v.perceived_deaths)  # (8)
     weather = power(v.weather, v.weather_sensitivity)
     spread = v.transmission_rate * contacts * weather * v.susceptible * v.per_person  # (7), 1/day
-    infections = spread * v.infectious
+    # Without the mask, gradients grow through the empty weeks before patient zero, and overflow.
+    infections = jnp.where(v.infectious > 0, spread * v.infectious, 0.0)
     arrivals = arrival_rate(v.time, v.arrival_time, v.time_step, sudden=v.vensim)
     onsets = v.exposed / v.latent_period
     removals = v.infectious / v.infectious_period
     deaths = v.ifr * removals  # (5)
     reported_deaths = at_least(deaths, MIN_REPORTS)
     gap = 1e6 * deaths * v.per_person - v.perceived_deaths  # deaths / million people / day
-    expected_cases = spread * v.recent_cases  # (12)
+    expected_cases = v.cases_begun * spread * v.recent_cases  # (12)
+    unreported = at_least(reported_deaths - v.first_deaths, 0.0)
+    unreported *= divide(unreported, unreported + v.first_deaths)  # rounds the corner, if any
     new_cases = jnp.where(v.cases_over > 0, expected_cases, v.cases * v.cases_flow)
     changes = {
         "susceptible": -infections,
@@ -99,7 +102,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
         "recent_cases": new_cases - v.recent_cases / v.infectious_period,
         "true_cases": infections + arrivals,
         "true_deaths": deaths,
-        "early_deaths": jnp.where(v.time <= v.deathless_until, reported_deaths, 0.0),
+        "early_deaths": jnp.where(v.time <= v.early_until, unreported, 0.0),
         "overreported_cases": _overreporting(v),
     }
     return changes, {
@@ -114,7 +117,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
 
 
 def penalty(v: Values) -> Variables:
-    """Discourage deaths before any were reported, and more reports than infections allow."""
+    """Discourage a wave of deaths before the data, and more reports than infections allow."""
     overreported = v.overreported_cases + v.time_step * _overreporting(v)  # with the last step
     return {
         "early_deaths": v.penalty_weight * v.early_deaths,

@@ -12,6 +12,7 @@ _START_CASES = 100  # earlier cases are mostly imported, so the paper leaves the
 # Patient zero arrives between these many days before and after that total is passed.
 _EARLIEST_ARRIVAL, _LATEST_ARRIVAL = 120, 20
 _SETTLING_DAYS = 5  # so that all of a spread-out arrival falls inside the run
+_WEEK = 7
 
 # Up to this day, the authors fit only the counts that exceed these shares of the population.
 _EARLY_DAYS, _MIN_CASES, _MIN_DEATHS = 200, 1e-6, 5e-8
@@ -47,18 +48,19 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     cases = frame.filled(panel, "cases")
     drivers = {"cases": cases, "weather": panel.weather_on(frame.dates).T}
     steps = {"cases_begun": begun * 1.0, "cases_over": over * 1.0}
+    deaths = _rows(panel, "deaths")
+    early_until = _first_day(panel, frame, np.isfinite(deaths), NEVER) - _JUST_BEFORE
 
     if last_fitted_day(panel) is not None:
-        first_death = _first_day(panel, frame, np.isfinite(_rows(panel, "deaths")), NEVER)
-        regional = {
-            "first_cases": np.zeros(len(panel.regions)),
-            "deathless_until": np.minimum(first_death - _JUST_BEFORE, _EARLY_DAYS),
-        }
+        none = np.zeros(len(panel.regions))
+        early_until = np.minimum(early_until, _EARLY_DAYS)
+        regional = {"first_cases": none, "first_deaths": none, "early_until": early_until}
         steps["cases_flow"] = steps["cases_begun"]
         return Inputs(drivers, steps, regional, _authors_window(panel, frame))
 
-    # Other data may begin in mid-epidemic. So earlier cases are taken to be like the first, and
-    # nothing is assumed about earlier deaths; reported zeros do the early penalty's work.
+    # Other data may begin in mid-epidemic, so earlier days are taken to be like the first ones:
+    # their cases fill `recent_cases`, and only deaths above that level are penalised.
+    first_deaths = [row[row >= 0][:_WEEK].sum() / _WEEK for row in deaths]
     total = panel.reported_total("cases").transpose("region", "date").to_numpy()
     enough = np.minimum(_START_CASES, np.nan_to_num(total).max(axis=1, keepdims=True) / 2)
     under_way = _first_day(panel, frame, total > enough, known[0])
@@ -66,7 +68,11 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     return Inputs(
         drivers,
         steps,
-        {"first_cases": cases[0], "deathless_until": np.full(len(panel.regions), -NEVER)},
+        {
+            "first_cases": cases[0],
+            "first_deaths": np.array(first_deaths),
+            "early_until": early_until,
+        },
         window={"cases": days > under_way},
         bounds={"arrival_time": (under_way - _EARLIEST_ARRIVAL, under_way + _LATEST_ARRIVAL)},
     )

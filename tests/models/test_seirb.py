@@ -73,3 +73,14 @@ def test_a_forecast_runs_on_its_own_cases_and_ignores_later_reports(panel):
     # dM/dt = (R - 1) M / 10 once the model's own cases fill M
     expected = np.trapezoid(later["reproduction_number"] - 1) / 10
     assert growth == pytest.approx(expected, abs=0.05)
+
+
+def test_a_hidden_wave_before_other_data_is_penalised(panel):
+    own = Problem(MODEL, replace(panel.select(["USA"]), day_zero=None))
+    wave = published(panel.select(["USA"])) | {"arrival_time": 10.0, "transmission_rate": 2.0}
+    hidden, contained = (
+        float(log_likelihood(own, wave | {"responsiveness": x})["early_deaths"][0])
+        for x in (0.1, 50)
+    )
+    assert hidden > 1e5
+    assert contained == 0  # deaths stay below those first reported

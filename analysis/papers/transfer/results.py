@@ -218,6 +218,11 @@ def compare(study: Study, fitted: Fitted, sectors: pd.DataFrame | None) -> Repro
         ["days_to_threshold", "lockdown_contacts", "relative_cost"]
     ).items():
         statistics |= values.add_prefix(f"{column}_").to_dict()
+    for region in table.index[table["under_threshold"].isna()]:
+        notes.append(
+            f"Under the strategy of {region}, fitted cases never fall below {when.threshold:.3g} a "
+            f"day, so restrictions last the full {when.longest} days at its last level of contacts."
+        )
     if study.as_published:
         statistics |= _paper_checks(study, runs)
         notes += _NOTES
