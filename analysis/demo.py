@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epiloop.analysis.checks import MOST_INFECTED
 from epiloop.analysis.synthetic import synthesise
 from epiloop.analysis.totals import totals_table
 from epiloop.analysis.wording import interval
@@ -95,6 +96,12 @@ def _empty_world(rng: np.random.Generator) -> Panel:
         weather=xr.DataArray(weather, coords | {"date": year}, ("region", "date")),
         name="demo",
     )
+
+
+def mostly_infected() -> list[str]:
+    """Return the regions whose true result is one that a fit would warn of."""
+    panel, _, truth = demo_world()
+    return list(truth.index[truth["true_cases"] > MOST_INFECTED * panel.constants["population"]])
 
 
 def recovery_table(problem: Problem, posterior: Posterior, r_hat: pd.Series) -> pd.DataFrame:

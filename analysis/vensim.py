@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from epiloop.analysis.forecast import extended
-from epiloop.data_pipeline.files import StrPath
-from epiloop.data_pipeline.vensim import read_results
 from epiloop.analysis.parameter_files import input_means, source_names
 from epiloop.data_pipeline.errors import InputError
+from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel
+from epiloop.data_pipeline.vensim import read_results
 from epiloop.models.nations.payoff import Payoff, payoff
 from epiloop.models.problem import Problem
 from epiloop.models.record import plain_name

@@ -56,7 +56,7 @@ def plot_totals(table: pd.DataFrame, series: Sequence[str], synthetic: bool = Fa
         panel.vlines(rows[reported], rows[f"{true}_lower"], rows[f"{true}_upper"], BLUE, alpha=0.6)
         panel.plot(rows[reported], rows[true], "o", color=BLUE, markersize=4)
         ends = np.ravel(rows[[reported, true]]) if len(rows) else np.ones(1)
-        limits = np.array([ends.min() / 3, ends.max() * 3])
+        limits = np.array([ends.min() / 6, ends.max() * 3])
         panel.plot(limits, limits, color=GREY, linewidth=1, label="as reported")
         panel.plot(limits, 10 * limits, ":", color=GREY, linewidth=1, label="10 times as many")
         panel.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
@@ -79,7 +79,7 @@ def _name_points(panel: Axes, points: pd.DataFrame, limits: np.ndarray) -> None:
         place = np.log(np.array(point) / limits[0]) / np.log(limits[1] / limits[0])
         if len(taken) < _MOST_LABELS and all((abs(place - t) > (0.25, 0.04)).any() for t in taken):
             taken.append(place)
-            side, shift = ("right", -5) if place[0] > 0.25 else ("left", 5)
+            side, shift = ("right", -5) if place[0] > 0.025 * min(len(name), 20) else ("left", 5)
             label = literal(name if len(name) <= 20 else f"{name[:19]}…")
             panel.annotate(
                 label, tuple(point), (shift, 2), textcoords="offset points", ha=side, size="small"

@@ -294,7 +294,6 @@ def _write_results(
 
 
 def _warn(result: Fit) -> None:
-    if result.diagnostics.converged is False:
-        _log.warning("%s", result.diagnostics.verdict)
-    for warning in result.warnings:
-        _log.warning("%s", warning)
+    verdict = [result.diagnostics.verdict] if result.diagnostics.converged is False else []
+    for warning in (*verdict, *result.warnings):
+        _log.warning("%s", warning, extra={"in_summary": True})

@@ -31,6 +31,6 @@ def test_a_short_demo_prints_the_truth_and_owns_up(cli, tmp_path):
     assert result.status == 0
     assert f"{demo_world().truth.loc['Brisca', 'true_cases']:,.0f}" in result.out
     assert "NOT CONVERGED" in result.out
-    assert "uncertainty is left out" in result.err
+    assert "uncertainty is left out" in result.out
     assert "Synthetic data" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert read_csv(tmp_path / "summary.csv")["synthetic"].all()

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import epiloop
 from epiloop._points import problem_at
 from epiloop.analysis.explore.simulator import Simulator
 from epiloop.analysis.scenarios_toml import to_toml

@@ -21,7 +21,7 @@ def demo(
     """Fit a synthetic world whose truth is known, offline."""
     typer.echo("Fitting 8 invented regions. The data are synthetic: the model made them.", err=True)
     with progress_display(RESUME) as progress:
-        from epiloop.analysis.demo import recovery_table
+        from epiloop.analysis.demo import mostly_infected, recovery_table
 
         result = epiloop.fit(
             "demo",
@@ -41,4 +41,9 @@ def demo(
         f"\nThe truth is inside {table['inside'].sum()} of {len(table)} intervals. "
         f"The median error is {error:.0%}."
     )
+    if overrun := mostly_infected():
+        typer.echo(
+            f"Most people really were infected in {', '.join(overrun)}. The warnings go by what is "
+            "usual in real epidemics."
+        )
     print_verdict(result)

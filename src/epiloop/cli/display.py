@@ -21,6 +21,8 @@ class LogHandler(logging.Handler):
     """Writes to whatever standard error is at the time, so that lines appear above a bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "in_summary", False):  # the command prints it below its tables
+            return
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 

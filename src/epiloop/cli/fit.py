@@ -121,8 +121,11 @@ def _print_estimates(result: "Fit") -> None:
 
 def print_verdict(result: "Fit") -> None:
     """Print whether a fit can be trusted, and where it is."""
-    typer.echo(f"\n{result.diagnostics.verdict}")
-    if result.warnings:
-        typer.echo(f"Warnings: {len(result.warnings)}. They are also in the report.")
+    typer.echo()
+    for region, reason in result.left_out.items():
+        typer.echo(f"Left out: {region}, since {reason}.")
+    for warning in result.warnings:
+        typer.echo(f"Warning: {warning}")
+    typer.echo(result.diagnostics.verdict)
     if result.folder is not None:
         typer.echo(f"The run is in {result.folder}. Open {result.folder / 'report.html'}")
