@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ DEFAULT_DATES = {
 }
 """From public timelines. The paper does not list the dates that its authors used."""
 
-Interventions = StrPath | pd.DataFrame | Mapping[str, Sequence[DateLike]]
+Interventions: TypeAlias = StrPath | pd.DataFrame | Mapping[str, Sequence[DateLike]]
 
 _FIRST_DAY, _LAST_DAY = pd.Timestamp("2020-02-20").as_unit("ns"), "2020-07-31"
 _LOOKUP = "public/jhu/UID_ISO_FIPS_LookUp_Table.csv"

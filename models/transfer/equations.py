@@ -31,7 +31,7 @@ def start(v: Values) -> Variables:
 
 def rates(v: Values) -> tuple[Variables, Variables]:
     """The model runs on the time of reports, so a measure acts `reporting_delay` after its date."""
-    allowed = 1.0
+    allowed = jnp.ones_like(v.infectious)
     for level, date in zip(LEVELS, DATE_COLUMNS, strict=True):
         since = jnp.where(v[date] < NEVER, v[date], v[f"known_{date}"]) + v.reporting_delay
         allowed = jnp.where(v.time >= since, v[level], allowed)

@@ -137,7 +137,7 @@ def test_any_pair_on_a_users_own_data(problem):
     table["region"] = table["region"].map({"CHE": "Hill $country$", "DEU": "Plain"})
     dates = {
         "Hill $country$": ["2020-02-28", "2020-03-17", "2020-04-27", "2020-05-11", "2020-06-06"],
-        "Plain": ["2020-03-10", "2020-03-22", "2020-04-20", "2020-06-15"],
+        "Plain": ["2020-03-10", "2020-03-22", "2020-04-20", "2020-05-06", "2020-06-15"],
     }
     result = transfer.reproduce(data=table, focal="Plain", interventions=dates, sectors=TWO_SECTORS)
     ours = {row.statistic: row.epiloop for row in result.headline}

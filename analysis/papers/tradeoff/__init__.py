@@ -94,7 +94,8 @@ def _refitted(panel: Panel, changes: dict[str, float], progress: Progress) -> pd
 
 def _variants(panel: Panel, base: pd.DataFrame, progress: Progress) -> Reproduction:
     """Refit with other infectious periods and without a response, as the paper's S4 does."""
-    statistics, tables, drawn = {}, {}, {}
+    statistics: dict[str, float] = {}
+    tables, drawn = {}, {}
     for days, (table_name, figure_name) in _DURATIONS.items():
         kept = in_equilibrium(_refitted(panel, {"infectious_period": days}, progress))
         statistics |= _quality(kept, f"tau_{days}_")

@@ -96,7 +96,9 @@ def spread(name: str, values: pd.Series) -> dict[str, float]:
 def daily_slopes(panel: Panel, equilibrium: xr.DataArray) -> pd.DataFrame:
     """Regress log reported on log equilibrium deaths, by day: Huber's loss, no intercept."""
     pairs = xr.align(equilibrium, deaths_per_million(panel))
-    x, y = (np.log10(values.where(values > 0)).transpose("date", "region") for values in pairs)
+    x, y = (
+        xr.ufuncs.log10(values.where(values > 0)).transpose("date", "region") for values in pairs
+    )
     rows = []
     for date, predicted, reported in zip(x.indexes["date"], x.values, y.values, strict=True):
         known = np.isfinite(predicted + reported)

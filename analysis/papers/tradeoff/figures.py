@@ -39,9 +39,9 @@ def free_running(table: pd.DataFrame) -> Figure:
     groups = [("base values", base), *first_year.groupby("parameter", sort=False)]
     for (name, rows), above, below in zip(groups, panels[:4], panels[4:], strict=True):
         for factor, run in rows.groupby("factor"):
-            style = {"color": {0.5: BLUE, 1: GREY, 2: VERMILION}[factor], "label": f"× {factor:g}"}
-            above.plot(run["day"], run["reproduction_number"], **style)
-            below.plot(run["day"], run["daily_deaths"], **style)
+            colour = {0.5: BLUE, 1: GREY, 2: VERMILION}[factor]
+            above.plot(run["day"], run["reproduction_number"], color=colour, label=f"× {factor:g}")
+            below.plot(run["day"], run["daily_deaths"], color=colour)
         above.set_title(name.replace("_", " ").capitalize())
         below.set_xlabel("Day")
     panels[0].set_ylabel("Reproduction number")
