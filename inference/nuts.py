@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-MAX_DEPTH = 10
+MAX_DEPTH = 8
 _DIVERGENCE = 1000.0  # energy error
 _JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a chain for good
 

@@ -16,9 +16,9 @@ from epiloop.models.priors import Hyper
 WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
 """Shares of the warm-up at which the metric or archive is renewed. Step sizes tune throughout."""
 _DISPERSION = 2.0  # chains start this many times wider than the normal approximation
-_ACCEPTANCE = {"nuts": 0.8, "demc": 0.2}
+_ACCEPTANCE = {"nuts": 0.7, "demc": 0.2}
 _FIRST_EFFORT = {"nuts": 1, "demc": 100}
-_MAX_COST = {"nuts": 384, "demc": 1200}  # evaluations a sweep for the hardest regions
+_MAX_COST = {"nuts": 256, "demc": 1200}  # evaluations a sweep for the hardest regions
 _WANTED_EFFICIENCY = 0.3  # effective draws a sweep, for a region's worst parameter
 _ARCHIVE = 400
 _REMEMBERED = 0.6  # the latest share of warm-up from which a window learns

@@ -127,6 +127,8 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     weather = power(v.weather, v.weather_sensitivity)
     susceptible_share = v.susceptible * v.per_person
     infections = infectious_people(v) * v.force * v.contacts * weather * susceptible_share  # (189)
+    # Zero anyway until patient zero comes. Without this the adjoint of those empty weeks overflows.
+    infections = jnp.where(v.true_cases > 0, infections, 0.0)
     arrivals = v.first_patients * arrival_rate(v.time, v.arrival_time, v.time_step, sudden=v.vensim)
     onsets = v.incubating / v.incubation_period
     ending_unconfirmed = v.unconfirmed / v.illness_duration

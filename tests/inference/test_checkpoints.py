@@ -1,0 +1,80 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from epiloop import InputError
+from epiloop.inference import checkpoint, workers
+from epiloop.inference.run import infer
+from epiloop.inference.settings import Settings
+
+SETTINGS = Settings(draws=60, warmup=30, restarts=16, shared="sample")
+
+
+class KilledError(Exception):
+    """Unlike Ctrl-C, this leaves the fit no chance to save."""
+
+
+def stop_at(stage, count, error):
+    def progress(name, done, total):
+        if name == stage and done >= count:
+            raise error
+
+    return progress
+
+
+@pytest.fixture(scope="module")
+def unbroken(lines):
+    return infer(lines.problem(), SETTINGS)
+
+
+@pytest.mark.parametrize("error", [KilledError, KeyboardInterrupt])
+def test_a_fit_stopped_in_every_stage_gives_the_draws_of_an_unbroken_one(
+    lines, unbroken, tmp_path, monkeypatch, error
+):
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0.05)
+    for stage, count in (("Searching for the peak", 1), ("Warming up", 17), ("Sampling", 55)):
+        with pytest.raises(error):
+            infer(
+                lines.problem(),
+                SETTINGS,
+                checkpoint=tmp_path,
+                progress=stop_at(stage, count, error),
+            )
+    counts = []
+    resumed = infer(
+        lines.problem(), SETTINGS, checkpoint=tmp_path, progress=lambda *x: counts.append(x)
+    )
+    xr.testing.assert_identical(resumed.draws, unbroken.draws)
+    assert not [stage for stage, _, _ in counts if stage == "Warming up"]
+
+
+def test_a_finished_fit_is_extended(lines, unbroken, tmp_path):
+    infer(lines.problem(), replace(SETTINGS, draws=10), checkpoint=tmp_path)
+    longer = infer(lines.problem(), SETTINGS, checkpoint=tmp_path)
+    xr.testing.assert_identical(longer.draws, unbroken.draws)
+
+
+@pytest.mark.parametrize("method", ["nuts", "demc"])
+def test_draws_do_not_depend_on_the_number_of_cores(lines, monkeypatch, method):
+    settings, draws = Settings(method, draws=5, warmup=10, restarts=0, shared="estimate"), []
+    for cores in (1, 3):
+        monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)
+        draws.append(infer(lines.problem(15), settings).draws)
+    xr.testing.assert_identical(*draws)
+
+
+def test_without_a_number_of_draws_it_stops_at_convergence_or_the_time_limit(lines):
+    settings = Settings(warmup=60, restarts=0, shared="published")
+    assert infer(lines.problem(), settings).draws.sizes["draw"] >= 100
+    assert infer(lines.problem(), replace(settings, max_minutes=1e-6)).draws.sizes["draw"] < 100
+
+
+def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
+    (tmp_path / "peaks.npz").write_bytes(b"not an archive")
+    np.savez(tmp_path / "chains.npz", format=checkpoint.FORMAT + 1)
+    with pytest.raises(InputError, match=r"peaks\.npz is damaged"):
+        checkpoint.Checkpoint(tmp_path).load("peaks")
+    with pytest.raises(InputError, match="newer epiloop"):
+        checkpoint.Checkpoint(tmp_path).load("chains")

@@ -1,0 +1,134 @@
+"""The optimiser, both samplers and the numpyro model, on a posterior that is known exactly."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpyro import infer as numpyro_infer
+from numpyro import optim
+from numpyro.infer.autoguide import AutoDelta
+
+from epiloop import InputError
+from epiloop.inference import mixing
+from epiloop.inference.agreement import agreement
+from epiloop.inference.diagnostics import diagnose, summarise
+from epiloop.inference.run import infer
+from epiloop.inference.settings import Settings
+from epiloop.models.numpyro_model import numpyro_model
+from epiloop.models.settings import with_priors
+
+
+@pytest.fixture(scope="module")
+def fits(lines):
+    settings = Settings(draws=500, warmup=100, restarts=0, shared="sample")
+    return {
+        "nuts": infer(lines.problem(), settings),
+        "demc": infer(lines.problem(), replace(settings, method="demc", draws=150, warmup=50)),
+    }
+
+
+def assert_within_monte_carlo_error(draws, mean, covariance):
+    assert mixing.ess_bulk(draws).min() > 200
+    squares = (draws - mean) ** 2
+    assert (np.abs(draws.mean((0, 1)) - mean) < 4 * mixing.mean_error(draws)).all()
+    assert (
+        np.abs(squares.mean((0, 1)) - np.diag(covariance)) < 4 * mixing.mean_error(squares)
+    ).all()
+
+
+def test_the_optimiser_finds_the_joint_peak(lines):
+    problem = lines.problem()
+    mean, covariance = lines.exact(problem)
+    best = infer(problem, Settings("map", restarts=0)).best
+    assert (np.abs(lines.flat(best) - mean) < 0.02 * np.sqrt(np.diag(covariance))).all()
+
+
+@pytest.mark.parametrize("method", ["nuts", "demc"])
+def test_a_sampler_recovers_the_means_and_variances(lines, fits, method):
+    draws, (mean, covariance) = lines.flat(fits[method].draws), lines.exact(lines.problem())
+    # Each slope's distance from their mean is a hundred times smaller than its own uncertainty.
+    contrasts = np.r_[np.eye(11), np.eye(11)[4:8] - np.eye(11)[9]]
+    exact = contrasts @ mean, contrasts @ covariance @ contrasts.T
+    assert_within_monte_carlo_error(draws @ contrasts.T, *exact)
+    assert diagnose(fits[method]).converged
+
+
+def test_agreement_tells_like_posteriors_from_shifted_or_wider_ones(fits):
+    assert agreement(fits["nuts"], fits["demc"]).agree
+    draws = fits["demc"].draws
+    level, centre = draws["level"], draws["level"].mean(["chain", "draw"])
+    for wrong in (level + 0.3, centre + 2 * (level - centre)):
+        result = agreement(fits["nuts"], replace(fits["demc"], draws=draws.assign(level=wrong)))
+        assert not result.agree and "R0" in result.verdict
+
+
+def test_held_values_are_constants_and_condition_the_rest(lines):
+    problem = lines.problem()
+    fit = infer(problem, Settings(draws=400, warmup=60, restarts=0, shared="published"))
+    assert fit.held == {"curve": 0.5, "mean_slope": 0}
+    assert not fit.held.keys() & fit.draws.keys()
+    mean, covariance = lines.exact(problem)
+    gain = covariance[:9, 9:] @ np.linalg.inv(covariance[9:, 9:])
+    draws = lines.flat(fit.draws.assign({k: fit.draws["mean_level"] * 0 for k in fit.held}))[
+        ..., :9
+    ]
+    given = mean[:9] + gain @ ([0, 0.5] - mean[9:]), covariance[:9, :9] - gain @ covariance[9:, :9]
+    assert_within_monte_carlo_error(draws, *given)
+
+
+def test_an_estimated_sigma_finds_the_spread_of_the_regions(lines):
+    problem = lines.problem(15)
+    level, *others = problem.model.parameters
+    model = replace(problem.model, parameters=(replace(level, sigma=None), *others))
+    pooled = replace(problem, model=with_priors(model, pool=True))
+    fit = infer(pooled, Settings(draws=100, warmup=40, restarts=0, shared="estimate"))
+    spread = float(problem.panel.series["cases"].mean("date").std(ddof=1))
+    assert float(fit.draws["sigma_level"].median()) == pytest.approx(spread, rel=0.3)
+
+
+def test_a_stuck_chain_is_named_and_the_verdict_is_plain(fits):
+    draws = fits["nuts"].draws.copy(deep=True)
+    draws["level"].loc[{"chain": 0, "region": "R2"}] += 3
+    result = diagnose(replace(fits["nuts"], draws=draws))
+    assert not result.converged and result.at_fault == ["R2"]
+    assert "NOT CONVERGED" in result.verdict and "R2" in result.verdict
+
+
+def test_a_region_whose_solve_fails_is_named_and_the_others_keep_their_result(lines):
+    fit = infer(lines.problem(broken=["R1"]), Settings(draws=20, restarts=0, shared="published"))
+    assert list(fit.failed) == ["R1"] and "R1 has no result" in diagnose(fit).verdict
+    levels = summarise(fit).query("variable == 'level'").set_index("region")["mean"]
+    assert levels.isna().to_dict() == {"R0": False, "R1": True, "R2": False, "R3": False}
+    with pytest.raises(InputError, match="No region can be fitted"):
+        infer(lines.problem(1, broken=["R0"]), Settings("map"))
+
+
+def test_one_region_can_be_fitted(lines):
+    problem = lines.problem(1)
+    fit = infer(problem, Settings(draws=300, warmup=80, restarts=0))
+    assert_within_monte_carlo_error(lines.flat(fit.draws), *lines.exact(problem))
+
+
+def test_numpyros_own_nuts_svi_and_predictive_run_the_model(lines):
+    problem, key = lines.problem(), jax.random.key(0)
+    mean, covariance = lines.exact(problem)
+    with pytest.raises(InputError, match="float64"), jax.enable_x64(False):
+        numpyro_model(problem)
+    with jax.enable_x64(True):
+        model = numpyro_model(problem)
+        start = numpyro_infer.init_to_median(num_samples=101)
+        kernel = numpyro_infer.NUTS(model, dense_mass=True, init_strategy=start)
+        mcmc = numpyro_infer.MCMC(kernel, num_warmup=800, num_samples=1000, progress_bar=False)
+        mcmc.run(key)
+        draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+        svi = numpyro_infer.SVI(
+            model, AutoDelta(model), optim.Adam(0.003), numpyro_infer.Trace_ELBO()
+        )
+        losses = np.asarray(svi.run(key, 300, progress_bar=False).losses)
+        prior = jax.device_get(numpyro_infer.Predictive(model, num_samples=500)(key))
+    common = np.stack([draws[name] for name in ("mean_level", "mean_slope", "curve")], -1)
+    flat = np.concatenate([draws["level"], draws["slope"], common], -1)
+    assert_within_monte_carlo_error(flat, mean, covariance)
+    assert losses[-1] < losses[0] / 2
+    assert (prior["slope"] - prior["mean_slope"][:, None]).std() == pytest.approx(0.01, rel=0.1)

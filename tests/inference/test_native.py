@@ -1,0 +1,100 @@
+"""The native loops against XLA, which runs the same JAX functions."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+
+from epiloop.analysis.demo import demo_world
+from epiloop.inference.kernels import XlaKernels
+from epiloop.inference.native.emit import UnsupportedError
+from epiloop.inference.native.kernels import NativeKernels
+from epiloop.inference.native.loop import Loop
+from epiloop.inference.target import Target
+from epiloop.models.nations import MODEL
+from epiloop.models.numpyro_model import numpyro_model
+from epiloop.models.priors import draw_from_prior, to_level
+from epiloop.models.problem import Problem
+
+
+def arithmetic(x):
+    return [
+        *(f(x) for f in (jnp.exp, jnp.log, jnp.sqrt, jnp.abs, jnp.sign, jnp.floor, jnp.tanh)),
+        *(f(x, 0.5) for f in (jnp.maximum, jnp.minimum, jnp.power)),
+        jax.nn.sigmoid(x),
+        x**-2,
+        jnp.where(~(x > 1) & (x != 0), -x, 3.0),
+        (x >= 0).astype(x.dtype),
+        jax.grad(lambda y: jnp.clip(y, 0.1, 5) ** 3)(x),
+    ]
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-14), (np.float32, 2e-6)])
+def test_each_operation_gives_what_jax_does(dtype, tolerance):
+    x = np.r_[-1000, -3, 0, np.nan, np.geomspace(1e-6, 80, 12)].astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        expected = np.stack(jax.vmap(arithmetic)(x))
+        loop = Loop(lambda _, values: arithmetic(*values), (0, 1), (15,), 16, np.dtype(dtype))
+    result = np.empty((1, 15, 16), dtype)
+    loop(np.zeros((1, 1), int), result[:, :0], x[None, None], result)
+    np.testing.assert_allclose(result[0], expected, rtol=tolerance)
+    with pytest.raises(ValueError, match="needs 2 rows"):
+        loop(np.ones((1, 1), int), result[:, :0], x[None, None], result)
+
+
+def test_array_operations_are_refused():
+    with pytest.raises(UnsupportedError):
+        Loop(lambda _, x: jnp.sort(jnp.stack(x))[0], (0, 2), (1,), 16, np.dtype(np.float32))
+
+
+def test_a_model_that_native_code_cannot_run_falls_back_to_xla(lines):
+    def rates(v):
+        level = jnp.interp(v.level, jnp.array([0.0, 100.0]), jnp.array([0.0, 100.0]))
+        return lines.rates(type(v)(v, level=level))
+
+    problem = lines.problem()
+    native, other = (
+        Target(problem),
+        Target(replace(problem, model=replace(lines.MODEL, rates=rates))),
+    )
+    assert type(native.kernels) is NativeKernels and type(other.kernels) is XlaKernels
+    arguments = np.tile([50.0, 2.0, -1.0], (4, 1)), np.arange(4)
+    for ours, theirs in zip(native.gradient(*arguments), other.gradient(*arguments), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
+def test_other_data_of_the_same_shape_compile_nothing(lines):
+    assert Target(lines.problem(3)).kernels is Target(lines.problem(5)).kernels
+
+
+def test_the_optimiser_and_samplers_use_the_log_density_of_the_numpyro_model():
+    problem = Problem(MODEL, demo_world().panel)
+    target, region, rng = Target(problem), np.arange(8), np.random.default_rng(0)
+    prior, ours, theirs = target.prior, [], []
+    with jax.enable_x64(True):
+        model = numpyro_model(problem)
+        for centre in (
+            {},
+            {"mean_dread": 4.9, "mean_min_contacts": 0.01, "weather_sensitivity": 1},
+        ):
+            point, hyper = draw_from_prior(problem, rng, centre), prior.hyper_from(centre)
+            sites = {name: x.to_numpy() for name, x in point.items()}
+            levels = {p: to_level(p, sites.pop(p.name)) for p in prior.regional}
+            sites |= {
+                f"log10_{p.name}" if p.scale == "log10" else p.name: x for p, x in levels.items()
+            }
+            theirs.append(float(log_density(model, (), {}, sites)[0]))
+            given, position = (
+                prior.given(region, hyper),
+                prior.box.position(np.stack([*levels.values()], 1)),
+            )
+            height = (
+                target.score(given.values(position), region)[0]
+                + given.log_density(position, 0.0)[0]
+            )
+            ours.append(height.sum() + prior.hyper_log_density(hyper))
+    assert abs(ours[0] - ours[1]) > 100
+    assert ours[0] - ours[1] == pytest.approx(theirs[0] - theirs[1], rel=1e-9)

@@ -1,0 +1,96 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+from epiloop import InputError
+from epiloop.analysis.demo import demo_world
+from epiloop.inference import nuts, regional_nuts
+from epiloop.inference.kernels import FLOAT32, XlaKernels
+from epiloop.inference.run import infer
+from epiloop.inference.settings import Settings
+from epiloop.inference.target import Target
+from epiloop.inference.workers import check_resources
+from epiloop.models.nations import MODEL
+from epiloop.models.priors import Hyper
+from epiloop.models.problem import Problem
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two worker processes on localhost."""
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as scheduler:
+        address = scheduler.scheduler_address
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host=127.0.0.1"]
+        command += [
+            "--nthreads=1",
+            "--no-nanny",
+            "--no-dashboard",
+            "--dashboard-address=127.0.0.1:0",
+        ]
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+        processes = [subprocess.Popen(command, env=environment, cwd=tmp_path) for _ in range(2)]
+        try:
+            with Client(address, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=120)
+            yield address, processes
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_local_draws_even_when_a_worker_is_killed(lines, cluster):
+    address, processes = cluster
+    settings = Settings(draws=20, warmup=20, restarts=4, shared="sample")
+
+    def kill_one(stage, done, total):
+        if stage == "Sampling" and done == 5:
+            processes[0].kill()
+
+    remote = infer(lines.problem(15), settings, scheduler=address, progress=kill_one)
+    assert processes[0].poll() is not None
+    xr.testing.assert_identical(remote.draws, infer(lines.problem(15), settings).draws)
+
+
+def test_an_unreachable_scheduler_is_named():
+    with socket.socket() as reserved:  # bound, so that nobody else has it, but not listening
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"Cannot reach a Dask scheduler at {address}"):
+            check_resources(address, "cpu")
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")
+def test_a_missing_gpu_is_a_clear_error():
+    with pytest.raises(InputError, match="no GPU"):
+        check_resources(None, "gpu")
+
+
+def test_the_gradient_and_a_sampler_step_lower_for_cuda_without_a_host_callback():
+    target = Target(Problem(MODEL, demo_world().panel))
+    kernels, region = XlaKernels(target.density, target.names, target.arrays), np.arange(8)
+    position, ones = np.zeros((8, 22)), np.ones(8, int)
+    prior = target.prior.given(region, Hyper(*(np.tile(x, (8, 1)) for x in target.prior.typical)))
+    orders = nuts.Orders(ones > 0, np.zeros((8, 2), np.uint32), ones, ones * 0.1, ones * 5)
+    lanes = regional_nuts.Lanes(position, region, prior, np.zeros((8, 22, 22)), orders, ones * 0.5)
+
+    def leapfrog(state, position, lanes):
+        values = lanes.prior.values(position).T
+        likelihood, gradient = kernels.traced_gradient(values, target.arrays, FLOAT32)
+        return regional_nuts.step(state, position, lanes, likelihood, gradient.T)
+
+    with jax.enable_x64(True):
+        state = np.zeros((8, regional_nuts.packed_size(22)))
+        exported = jax.export.export(jax.jit(leapfrog), platforms=["cuda"])(state, position, lanes)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in text and "callback" not in text
