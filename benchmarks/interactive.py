@@ -1,9 +1,9 @@
-"""Time what a user waits for: `--help`, and the simulator's redraws.
+"""Time what a user waits for: `--help`, the simulator's redraws and the report.
 
     python benchmarks/interactive.py [RUN]
 
-Without a run folder it uses the 91 published countries, repeating their one point as 400 draws:
-the work does not depend on the draws' values. A redraw is timed on the server, from a control's
+Without a run folder it uses the published estimates, jittered into 400 draws: the work does
+not depend on the draws' values. A redraw is timed on the server, from a control's
 change to the page's new data.
 """
 
@@ -15,12 +15,17 @@ import time
 from collections.abc import Callable
 from itertools import count
 
+import numpy as np
+import xarray as xr
 from bokeh.document import Document
 
 import epiloop
 from epiloop._points import problem_at
+from epiloop.analysis.checks import cautions
 from epiloop.analysis.explore.page import Page
 from epiloop.analysis.explore.simulator import Simulator
+from epiloop.analysis.report.page import render
+from epiloop.inference.diagnostics import diagnose
 from epiloop.inference.posterior import TOTALS, Posterior
 from epiloop.models.problem import Problem
 
@@ -42,11 +47,23 @@ def show(label: str, work: Callable[[], object], aim: str = "", repeats: int = R
     print(f"{label:<44}{wall:>8.2f}{processor:>8.2f}{aim:>8}", flush=True)
 
 
-def published() -> tuple[Problem, Posterior]:
-    problem, point = problem_at("nations-2020", "published")
-    run = epiloop.simulate(problem.panel, point)
+def stand_in(data: str, model: str) -> tuple[Problem, Posterior]:
+    """Return the published point with a little noise, shaped like a posterior."""
+    problem, point = problem_at(data, "published", model=model)
+    run = epiloop.simulate(problem.panel, point, model=model)
     point = point.assign(run[list(TOTALS)].isel(date=-1, drop=True))
-    return problem, Posterior(point.expand_dims(chain=4, draw=100), {}, point)
+    rng = np.random.default_rng(0)
+    draws = point.expand_dims(chain=4, draw=100).map(lambda x: x * rng.normal(1, 0.003, x.shape))
+    stats = xr.Dataset({"lp": draws["true_cases"], "diverging": draws["true_cases"] < 0})
+    return problem, Posterior(draws, {}, point, stats)
+
+
+def time_report(problem: Problem, posterior: Posterior) -> None:
+    manifest = {"model": problem.model.name, "settings": {}, "data": {}, "versions": {}}
+    judged, pages = (diagnose(posterior), cautions(problem, posterior)), []
+    label = f"report, {problem.model.name}, {len(problem.regions)} regions"
+    show(label, lambda: pages.append(render(problem, posterior, *judged, manifest)), repeats=1)
+    print(f"    {len(pages[0].encode()) / 1e6:.1f} MB")
 
 
 def main() -> None:
@@ -55,7 +72,9 @@ def main() -> None:
     show("epiloop --help", lambda: subprocess.run(command, capture_output=True, check=True), "0.5")
 
     run = epiloop.open_run(sys.argv[1]) if sys.argv[1:] else None
-    problem, posterior = (run.problem(), run.posterior) if run else published()
+    problem, posterior = (
+        (run.problem(), run.posterior) if run else stand_in("nations-2020", "nations")
+    )
     simulator = Simulator(problem, posterior)
     page, moves = Page(simulator, Document()), count(1)
 
@@ -66,6 +85,9 @@ def main() -> None:
     show(f"redraw the total of {len(problem.regions)} regions", move, "2")
     page.region.value = str(min(1, len(page.regions) - 1))
     show("redraw one region", move, "0.5")
+    time_report(problem, posterior)
+    if run is None:
+        time_report(*stand_in("seirb-2021", "seirb"))
 
 
 if __name__ == "__main__":

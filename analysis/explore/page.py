@@ -22,7 +22,8 @@ _TABLE_STYLE = """
 table { border-collapse: collapse; font-size: 15px; }
 th, td { padding: 3px 16px 3px 0; text-align: right; vertical-align: top; }
 th:first-child { text-align: left; }
-small { display: block; color: #555; white-space: nowrap; }
+small { display: block; color: #555; }
+@media (max-width: 480px) { table { font-size: 12px; } th, td { padding-right: 8px; } }
 """
 _DOWNLOAD = """
 const link = document.createElement("a");
@@ -31,6 +32,7 @@ link.download = name;
 link.click();
 URL.revokeObjectURL(link.href);
 """
+_BEFORE_CHANGES = pd.Timedelta(days=60)
 _NUMBERS, _SCENARIO = f"{NAME}.csv", f"{NAME}.toml"
 
 
@@ -80,7 +82,9 @@ class _Plot:
         plot.yaxis.formatter = models.NumeralTickFormatter(format="0,0.[000]")
         plot.xaxis.formatter = models.DatetimeTickFormatter(months="%b %Y", days="%d %b %Y")
         plot.xaxis.ticker.desired_num_ticks = 4
-        plot.legend.update(orientation="horizontal", padding=0, margin=2, border_line_color=None)
+        plot.legend.update(
+            orientation="horizontal", padding=0, margin=2, spacing=12, border_line_color=None
+        )
         plot.add_layout(plot.legend[0], "below")
 
     @staticmethod
@@ -111,6 +115,8 @@ class Page:
             title="Region", value="0", options=choices, sizing_mode="stretch_width"
         )
         self.region.on_change("value", lambda attr, old, new: self.redraw())
+        self.zoom = models.Checkbox(label="Zoom in on the changes")
+        self.zoom.on_change("active", lambda attr, old, new: self.redraw())
         self.files = models.ColumnDataSource({_NUMBERS: [""], _SCENARIO: [""]})
         self.totals = _text(stylesheets=[_TABLE_STYLE], css_classes=["totals"])
         problem, first = simulator.problem, simulator.outcome(self.regions[0], {})
@@ -129,7 +135,7 @@ class Page:
         document.add_root(body)
 
     def _controls(self) -> list[Any]:
-        widgets = [self.region]
+        widgets = [self.region, self.zoom]
         for title, levers in self.simulator.levers.groups.items():
             widgets += [_text(f"<b>{title}</b>", margin=(12, 5, 0, 5)), *map(self._control, levers)]
         reset = models.Button(label="Reset", sizing_mode="stretch_width")
@@ -191,8 +197,9 @@ class Page:
             self.totals.text = f"<b>The charts are not up to date.</b> {escape(str(error))}"
 
     def _show(self, outcome: Outcome) -> None:
+        first = min(day for day in self.positions.values() if isinstance(day, pd.Timestamp))
         for plot, chart in zip(self.plots, outcome.charts, strict=True):
-            plot.show(chart)
+            plot.show(chart.since(first - _BEFORE_CHANGES) if self.zoom.active else chart)
         self.files.data = {_NUMBERS: [outcome.csv()], _SCENARIO: [to_toml(outcome.scenario)]}
         self.totals.text = _totals_html(outcome, self.simulator.problem.dates[-1])
 

@@ -1,4 +1,4 @@
-"""The numbers behind the simulator's page. It runs the same code as `epiloop forecast`."""
+"""The numbers behind the simulator's page. They are those of `epiloop forecast`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import xarray as xr
 
 from epiloop.analysis.estimates import (
     ADDITIVE,
+    DRAWS,
     TOTAL,
     Estimate,
     as_draws,
@@ -20,16 +21,16 @@ from epiloop.analysis.estimates import (
 from epiloop.analysis.explore.levers import Levers
 from epiloop.analysis.figures.charts import Chart, scenario_charts
 from epiloop.analysis.forecast import extended
+from epiloop.analysis.quick_runs import quick_run
 from epiloop.analysis.scenarios import BASELINE, Scenario, apply, policy_start
 from epiloop.analysis.totals import ALL_REGIONS
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, escape_cell
 from epiloop.models.problem import Problem
-from epiloop.models.simulation import simulate
 
 DAYS_AHEAD = 180
 # A redraw should feel immediate, so the total of many regions gets fewer draws than one region.
-_REGION_DRAWS, _TOTAL_LANES, _FEWEST_DRAWS = 96, 1500, 10
+_TOTAL_LANES, _FEWEST_DRAWS = 4600, 20
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Simulator:
         if until is None and not problem.model.no_forecast:
             until = policy_start(problem) + pd.Timedelta(days=DAYS_AHEAD)
         self.estimate = estimate
-        draws = as_draws(estimate, _REGION_DRAWS)
+        draws = as_draws(estimate, DRAWS)
         values = draws[[p.name for p in problem.model.parameters]].to_dataarray()
         known = values.notnull().all(["variable", "draw"]).broadcast_like(draws["region"])
         kept = [key for key in problem.regions if known.sel(region=key)]
@@ -90,13 +91,13 @@ class Simulator:
         self._baseline = lru_cache(maxsize=16)(lambda region: self._run(region, BASELINE))
 
     def _run(self, region: str, scenario: Scenario) -> xr.Dataset:
-        problem, count = self.problem, _REGION_DRAWS
+        problem, count = self.problem, DRAWS
         if region == TOTAL:
             count = min(count, max(_FEWEST_DRAWS, _TOTAL_LANES // len(problem.regions)))
         else:
             problem = replace(problem, panel=problem.panel.select([region]))
         problem, schedule = apply(scenario, problem, self.levers.factors)
-        return simulate(problem, as_draws(self.estimate, count), self.variables, schedule=schedule)
+        return quick_run(problem, as_draws(self.estimate, count), self.variables, schedule=schedule)
 
     def outcome(self, region: str, positions: Mapping[str, Any]) -> Outcome:
         """Return what happens in a region, or the `TOTAL`, with the levers at these positions."""

@@ -1,15 +1,17 @@
 """What each chart over time shows. matplotlib and the report's SVG both draw these records."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloop.analysis.estimates import TOTAL, Estimates, intervals, totals
+from epiloop.analysis.estimates import DRAWS, TOTAL, intervals, standard_variables, totals
 from epiloop.analysis.figures.style import BLUE, COLOURS, GREEN, VERMILION
+from epiloop.analysis.quick_runs import quick_run
+from epiloop.inference.posterior import Posterior
 from epiloop.models.problem import Problem
 
 LEVEL = 0.95
@@ -28,6 +30,8 @@ _INDICATORS = {
 }
 _FIRST_PEOPLE = 50.0  # ratios among fewer infected people than this are numerical noise
 _LEAD_DAYS = 14
+_MOST_LANES = 12_000  # draws × regions, which keeps a report to seconds and about 0.5 GB
+_FEWEST_DRAWS = 40
 
 
 class Curve(NamedTuple):
@@ -64,6 +68,13 @@ class Chart:
         band = max(_peak(curve.upper) for curve in self.curves)
         return 1.04 * max(peak, min(band, 2 * peak)) or 1.0
 
+    def since(self, first: pd.Timestamp) -> "Chart":
+        """Return the chart from this day on."""
+        days = self.dates >= first
+        curves = tuple(Curve(c.label, c.colour, *np.stack(c[2:])[:, days]) for c in self.curves)
+        data, unfitted = (None if x is None else x[days] for x in (self.data, self.unfitted))
+        return replace(self, dates=self.dates[days], curves=curves, data=data, unfitted=unfitted)
+
 
 def _peak(values: np.ndarray) -> float:
     return float(np.max(values, initial=0.0, where=np.isfinite(values)))
@@ -88,9 +99,16 @@ def reports(problem: Problem, series: str) -> pd.DataFrame:
     return table
 
 
-def fit_charts(problem: Problem, found: Estimates) -> dict[str, list[Chart]]:
-    """Return the charts of each region, and of the `TOTAL`."""
-    bands = {str(name): _bands(values) for name, values in found.daily.items()}
+def daily_draws(problem: Problem, posterior: Posterior) -> xr.Dataset:
+    """Return the standard variables and noisy reports, for fewer draws in a large fit."""
+    count = int(np.clip(_MOST_LANES // len(problem.regions), _FEWEST_DRAWS, DRAWS))
+    draws, rng = posterior.parameters(count), np.random.default_rng(0)
+    return quick_run(problem, draws, standard_variables(problem), reports=rng)
+
+
+def fit_charts(problem: Problem, daily: xr.Dataset) -> dict[str, list[Chart]]:
+    """Return the charts of each region, and of the `TOTAL`, from `daily_draws`."""
+    bands = {str(name): _bands(values) for name, values in daily.items()}
     data = {name: reports(problem, name) for name in {*problem.counts, *_REPORTED_AS.values()}}
     charts = {
         region: _region_charts(
@@ -101,7 +119,8 @@ def fit_charts(problem: Problem, found: Estimates) -> dict[str, list[Chart]]:
         )
         for i, region in enumerate(problem.regions)
     }
-    overall = {name: _bands(found.total[name]) for name in _REPORTED_AS if name in found.total}
+    total = totals(daily[[name for name in _REPORTED_AS if name in daily]])
+    overall = {str(name): _bands(values) for name, values in total.items()}
     whole = {name: table[TOTAL].to_numpy() for name, table in data.items()}
     charts[TOTAL] = _true_charts(problem.dates, overall, whole, _shown_days(overall))
     return charts

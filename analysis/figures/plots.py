@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from matplotlib.figure import Figure
 
-from epiloop.analysis.estimates import TOTAL, estimates
-from epiloop.analysis.figures.charts import fit_charts, scenario_charts
+from epiloop.analysis.estimates import TOTAL
+from epiloop.analysis.figures.charts import daily_draws, fit_charts, scenario_charts
 from epiloop.analysis.figures.drawing import plot_charts, plot_parameters, plot_totals
 from epiloop.analysis.figures.priors import against_priors
 from epiloop.analysis.forecast import extended, forecasts
@@ -35,7 +35,7 @@ class Plots:
     def region(self, name: str) -> Figure:
         """A region's fit to the reports, true infections and deaths, R_E, IFR and contacts."""
         problem, key = self._only(name)
-        charts = fit_charts(problem, estimates(problem, self._posterior))
+        charts = fit_charts(problem, daily_draws(problem, self._posterior))
         return plot_charts(charts[key], self._title(key))
 
     def parameters(self, name: str) -> Figure:

@@ -10,10 +10,11 @@ import jinja2
 import matplotlib
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from epiloop.analysis.checks import Caution, shared_values
-from epiloop.analysis.estimates import DRAWS, TOTAL, Estimates, estimates
-from epiloop.analysis.figures.charts import fit_charts
+from epiloop.analysis.estimates import TOTAL, totals, with_total
+from epiloop.analysis.figures.charts import daily_draws, fit_charts
 from epiloop.analysis.figures.drawing import plot_totals
 from epiloop.analysis.figures.priors import against_priors
 from epiloop.analysis.report import svg
@@ -23,15 +24,7 @@ from epiloop.inference.diagnostics import Diagnostics
 from epiloop.inference.posterior import Posterior
 from epiloop.models.problem import Problem
 
-_MOST_LANES = 12_000  # draws × regions simulated for the curves, which keeps a report to seconds
-_FEWEST_DRAWS = 40
 _MOST_CHANGES = 300
-
-
-def curve_estimates(problem: Problem, posterior: Posterior) -> Estimates:
-    """Return the daily estimates that charts are drawn from, for fewer draws in a large fit."""
-    draws = int(np.clip(_MOST_LANES // len(problem.regions), _FEWEST_DRAWS, DRAWS))
-    return estimates(problem, posterior, draws=draws)
 
 
 def render(
@@ -42,11 +35,9 @@ def render(
     manifest: Mapping[str, Any],
 ) -> str:
     """Return the page. `manifest` is the content of `run.json`."""
-    found = curve_estimates(problem, posterior)
-    charts = fit_charts(problem, found)
-    table = totals_table(problem, posterior)
-    last = found.summary.median("draw").to_dataframe()
-    table = table.join(last.filter(["share_infected", "ifr", "reproduction_number"]))
+    daily = daily_draws(problem, posterior)
+    charts = fit_charts(problem, daily)
+    table = _with_latest(totals_table(problem, posterior), problem, daily)
     if diagnostics.converged is not None:
         table = table.join(diagnostics.by_region)
     priors = dict(iter(against_priors(problem, posterior).groupby("region")))
@@ -66,7 +57,7 @@ def render(
         diagnostics=diagnostics,
         general=[text for region, text in cautions if not region],
         sampled=posterior.size > 1,
-        curve_draws=found.daily.sizes["draw"],
+        curve_draws=daily.sizes["draw"],
         series=series_in(table),
         columns=list(table),
         total=table.loc[TOTAL].to_dict(),
@@ -77,6 +68,18 @@ def render(
         **_repairs(problem),
         box=f"0 0 {svg.WIDTH} {svg.HEIGHT}",
     )
+
+
+def _with_latest(table: pd.DataFrame, problem: Problem, daily: xr.Dataset) -> pd.DataFrame:
+    """Add the share infected, the IFR and R_E on the last day, as far as the model has them."""
+    last = daily.isel(date=-1, drop=True)
+    medians = with_total(last, totals(last)).median("draw").to_dataframe()
+    table = table.join(medians.filter(["ifr", "reproduction_number"]))
+    if "true_cases" in table and "population" in problem.constants:
+        people = pd.Series(problem.constants["population"], problem.regions)
+        people[TOTAL] = people[table["true_cases"].notna()].sum()
+        table["share_infected"] = table["true_cases"] / people
+    return table
 
 
 def _template() -> jinja2.Template:
