@@ -1,6 +1,5 @@
 """Move the shared values and every region of a chain at once, by NUTS or by DREAM."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jaxtyping import Array
 
 from epiloop.inference import dream, nuts
 from epiloop.inference.joint import Joint
-from epiloop.inference.regional_nuts import packed_size, packed_step
 from epiloop.inference.target import Block
 from epiloop.models.compiled import blocks, compiled
 from epiloop.models.priors import Hyper
@@ -54,8 +52,8 @@ class _Likelihood:
         return jax.device_get(self._joint.kernels.posterior(vector, self._hyper, *evaluated))
 
 
-def _advance(state: Array, orders: nuts.Orders, height: Array, slope: Array) -> tuple[Any, ...]:
-    state, after = jax.vmap(partial(packed_step, slope.shape[1]))(state, orders, height, slope)
+def _advance(state: Array, orders: nuts.Orders, *inputs: Array) -> tuple[Any, ...]:
+    state, after = jax.vmap(nuts.advance_packed)(state, orders, *inputs)
     return state, after.front.position, after.tally, after.tree.sample
 
 
@@ -81,14 +79,15 @@ def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarra
     count, size = chains.vector.shape
     with joint.target.running():
         rough = _Likelihood(joint, chains, joint.target.fast)
-        state, shift, orders = (
-            np.zeros((count, packed_size(size))),
-            np.zeros((count, size)),
-            chains.orders,
-        )
+        state, shift = np.zeros((count, nuts.packed_size(size))), np.zeros((count, size))
+        orders, tally = chains.orders, nuts.Tally(*np.zeros((len(nuts.Tally._fields), count)))
+        dice = nuts.Dice(count, size, orders)
+        for chain in range(count):
+            dice.seed(chain, orders.seed[chain], orders.trees[chain], orders.max_depth[chain])
         while True:
             height, slope = rough.slope(chains.vector + shift @ scale.T)
-            state, *results = _step(state, orders, height, slope @ scale)
+            thrown = dice.throw(orders.fresh, tally.steps, tally.trees)
+            state, *results = _step(state, orders, thrown, height, slope @ scale)
             shift, tally, sample = jax.device_get(results)
             orders = orders._replace(fresh=np.zeros(count, bool))
             if (tally.trees >= orders.trees).all():

@@ -51,7 +51,7 @@ class XlaKernels:
         with jax.enable_x64(True):
             shapes = jax.eval_shape(self._outline, np.ones((len(names), self.width)), example)
         self.stocks, self.totals = map(tuple, shapes)
-        self.features = compiled(self._features)
+        self.features = compiled(jax.vmap(self._features, (0, None, None)))
         self._score = compiled(self._traced_score)
         self._on_path = compiled(jax.grad(self._total, argnums=(0, 1), has_aux=True))
         self._paths, self._gradients = (
@@ -88,7 +88,9 @@ class XlaKernels:
         last = self._solution(x, path, arrays).last
         return self._total(x, path, arrays)[1], totals_of(self.density, last)
 
-    def _features(self, at: tuple[Array, Path], anchor: tuple[Array, Path], arrays: Arrays) -> Array:
+    def _features(
+        self, at: tuple[Array, Path], anchor: tuple[Array, Path], arrays: Arrays
+    ) -> Array:
         solutions = self._solution(*at, arrays), self._solution(*anchor, arrays)
         return self.density.features(*solutions, arrays)
 

@@ -6,15 +6,19 @@ iterative U-turn check of Phan, Pradhan and Jankowiak (2019). The metric is the 
 whiten their coordinates. All functions are for one lane.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 MAX_DEPTH = 8
 _DIVERGENCE = 1000.0  # energy error
+_UNIFORMS = 4  # random numbers a step
 _JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a chain for good
 
 
@@ -52,7 +56,7 @@ class Orders(NamedTuple):
     """What a lane is to do."""
 
     fresh: Array  # forget everything, and take this evaluation, at position 0, as the start
-    seed: Array  # two uint32
+    seed: Array
     trees: Array
     step_size: Array
     max_depth: Array
@@ -80,6 +84,26 @@ def blank(size: int) -> State:
     return State(edge, edge, tree, tree, marks, count, count, number, number, number, tally)
 
 
+class Dice:
+    """The random numbers of some lanes, each of which depends on its own orders alone."""
+
+    def __init__(self, lanes: int, size: int, orders: Orders) -> None:
+        trees, depth = int(orders.trees.max()), int(orders.max_depth.max())
+        self._luck = np.zeros((lanes, (trees << depth) + 1, _UNIFORMS))
+        self._kicks = np.zeros((lanes, trees + 2, size))
+
+    def seed(self, lane: int, seed: np.ndarray, trees: int, max_depth: int) -> None:
+        rng = np.random.default_rng(seed)
+        rng.standard_normal(out=self._kicks[lane, : trees + 1])
+        rng.random(out=self._luck[lane, : (trees << max_depth) + 1])
+
+    def throw(self, fresh: np.ndarray, steps: np.ndarray, trees: np.ndarray) -> np.ndarray:
+        """Return each lane's uniforms for its next step, then the momentum of its next tree."""
+        lanes = np.arange(len(fresh))
+        step, tree = (np.where(fresh, 0, count).astype(int) for count in (steps, trees + 1))
+        return np.concatenate([self._luck[lanes, step], self._kicks[lanes, tree]], axis=1)
+
+
 def _choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -96,7 +120,7 @@ def _add_leaf(
     log_weight = jnp.logaddexp(state.branch.log_weight, gain)
     sample = _choose(luck < jnp.exp(gain - log_weight), leaf, state.branch.sample)
     total = state.branch.momentum_sum + momentum
-    slots, highest = jnp.arange(MAX_DEPTH), lax.population_count(state.leaves >> 1)
+    slots, highest = np.arange(MAX_DEPTH, dtype=np.int32), lax.population_count(state.leaves >> 1)
     closing = lax.population_count((~state.leaves & (state.leaves + 1)) - 1)  # its trailing ones
     opened = (slots == highest) & (closing == 0)
     marks = jnp.where(opened[:, None], jnp.stack([momentum, total])[:, None], state.marks)
@@ -140,18 +164,16 @@ def _new_branch(state: State, luck: Array) -> State:
     return state._replace(branch=empty, leaves=jnp.zeros_like(state.leaves))
 
 
-def advance(state: State, orders: Orders, log_density: Array, gradient: Array) -> State:
+def advance(
+    state: State, orders: Orders, dice: Array, log_density: Array, gradient: Array
+) -> State:
     """Take the log density and its gradient at `state.front.position`, and move on.
 
     The lane is finished once `tally.trees` reaches `orders.trees`, with its draw in `tree.sample`.
     """
     zero = jax.tree.map(jnp.zeros_like, state.tally)
     tally = _choose(orders.fresh, zero._replace(first_log_density=log_density), state.tally)
-    key = jax.random.fold_in(
-        jax.random.wrap_key_data(orders.seed, impl="threefry2x32"), tally.steps
-    )
-    normal = jax.random.normal(key, (len(gradient) + 4,))
-    kick, luck = normal[4:], jax.scipy.special.ndtr(normal[:4])
+    luck, kick = dice[:_UNIFORMS], dice[_UNIFORMS:]
 
     leaf = Point(jnp.where(orders.fresh, 0.0, state.front.position), log_density, gradient)
     momentum = state.front.momentum + state.step_size / 2 * gradient
@@ -182,3 +204,14 @@ def advance(state: State, orders: Orders, log_density: Array, gradient: Array) -
     halfway = new.front.momentum + new.step_size / 2 * new.front.gradient
     new = new._replace(front=Edge(new.front.position + new.step_size * halfway, halfway, gradient))
     return _choose((state.tally.trees >= orders.trees) & ~orders.fresh, state, new)
+
+
+def advance_packed(state: Array, orders: Orders, *inputs: Array) -> tuple[Array, State]:
+    """Advance a state that is one vector, which is cheaper to hand over. Returns it in both forms."""
+    after = advance(ravel_pytree(blank(len(inputs[-1])))[1](state), orders, *inputs)
+    return ravel_pytree(after)[0], after
+
+
+@cache
+def packed_size(size: int) -> int:
+    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: blank(size))))

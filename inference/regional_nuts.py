@@ -5,19 +5,23 @@ float32 solve. They are reversible for that density, so one accept step with the
 at their end makes the draw exact.
 """
 
+import threading
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from epiloop.inference import nuts
+from epiloop.inference.kernels import FLOAT64
+from epiloop.inference.native.loop import Loop
 from epiloop.inference.target import Block, Target
-from epiloop.models.compiled import compiled
 from epiloop.models.priors import Conditional
+
+_GROUP = 8  # lanes in one vector of the native step; more would only lengthen its compilation
+_LOCK = threading.Lock()
 
 
 class Lanes(NamedTuple):
@@ -31,69 +35,105 @@ class Lanes(NamedTuple):
     luck: Any  # uniform, for the accept step
 
 
-def packed_step(
-    size: int, state: Array, orders: nuts.Orders, height: Array, slope: Array
-) -> tuple[Array, nuts.State]:
-    """Advance one lane whose state is a single vector, which is cheaper to hand to compiled code."""
-    unpack = ravel_pytree(nuts.blank(size))[1]
-    after = nuts.advance(unpack(state), orders, height, slope)
-    return ravel_pytree(after)[0], after
+def step(state: Array, position: Array, lane: Lanes, news: Array) -> tuple[Array, ...]:
+    """Advance one lane. `news` is its log-likelihood and gradient at `position`, then its dice.
+
+    Returns its state, its next position, the values there, and a report.
+    """
+    size = len(position)
+    height, slope = lane.prior.posterior(position, news[0], news[1 : 1 + size])
+    whitened = (slope[:, None] * lane.scale).sum(0)
+    state, after = nuts.advance_packed(state, lane.orders, news[1 + size :], height, whitened)
+    position, sample = lane.position + (lane.scale * after.front.position).sum(1), after.tree.sample
+    numbers = jnp.stack([*after.tally, sample.log_density])
+    report = jnp.concatenate([numbers, sample.position, sample.gradient])
+    return state, position, lane.prior.values(position), report
+
+
+def _columns(lanes: Lanes) -> np.ndarray:
+    """Return everything about each lane as one row of numbers."""
+    return np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(lanes)], 1, dtype=float)
 
 
 @cache
-def packed_size(size: int) -> int:
-    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: nuts.blank(size))))
+def _compiled_step(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], news: int) -> Loop:
+    """Return `step` as native code. An XLA call would cost a fifth as much as the gradient."""
+    example = jax.tree.unflatten(structure, leaves)
+    (size,), (shared,) = example.position.shape, example.prior.hyper.shared.shape
+    ends = np.cumsum([leaf.size for leaf in leaves])
+
+    def flat_step(_: Array, __: Array, before: Array, columns: Array, news: Array) -> Any:
+        parts = zip(jnp.split(columns, ends[:-1]), leaves, strict=True)
+        typed = [x != 0 if leaf.dtype == bool else x.astype(leaf.dtype) for x, leaf in parts]
+        shaped = [x.reshape(leaf.shape) for x, leaf in zip(typed, leaves, strict=True)]
+        return step(before[:-size], before[-size:], jax.tree.unflatten(structure, shaped), news)
+
+    kept = nuts.packed_size(size) + size
+    writes = (kept, size + shared, len(nuts.Tally._fields) + 1 + 2 * size)
+    with jax.enable_x64(True):
+        return Loop(flat_step, (0, 0, kept, int(ends[-1]), news), writes, _GROUP, FLOAT64)
 
 
-def step(
-    state: Array, position: Array, lanes: Lanes, likelihood: Array, on_values: Array
-) -> tuple[Array, ...]:
-    """Take the gradient at `position`. Returns the state, the next position, its values, a report."""
+class _Slots:
+    """A block's lanes as the native step wants them: (group, quantity, lane in the group)."""
 
-    def one(state: Array, position: Array, lane: Lanes, *evaluated: Array) -> tuple[Array, ...]:
-        height, slope = lane.prior.posterior(position, *evaluated)
-        whitened = (slope[:, None] * lane.scale).sum(0)
-        state, after = packed_step(len(position), state, lane.orders, height, whitened)
-        position = lane.position + (lane.scale * after.front.position).sum(1)
-        sample = after.tree.sample
-        numbers = jnp.stack([*after.tally, sample.log_density])
-        report = jnp.concatenate([numbers, sample.position, sample.gradient])
-        return state, position, lane.prior.values(position), report
+    def __init__(self, target: Target, lanes: Lanes) -> None:
+        width, self._size = target.width, lanes.position.shape[1]
+        self._lanes, self._first_values = lanes, lanes.prior.values(lanes.position)
+        self._columns = _columns(lanes)
+        self._block = Block(target, np.full(width, lanes.region[0]), target.fast)
+        self._dice = nuts.Dice(width, self._size, lanes.orders)
+        self._fresh = np.zeros(width, bool)
+        self._values = np.tile(self._first_values[0], (width, 1))
+        self.reports = np.zeros((width, len(nuts.Tally._fields) + 1 + 2 * self._size))
 
-    return jax.vmap(one)(state, position, lanes, likelihood, on_values)
+        leaves, structure = jax.tree.flatten(lanes)
+        types = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves)
+        self._fresh_column = sum(x[0].size for x in jax.tree.leaves(lanes[:4]))
+        news = 1 + self._size + self._throw().shape[1]
+        with _LOCK:
+            self._step = _compiled_step(structure, types, news)
+        self._arrays = [np.zeros((width // _GROUP, *shape)) for shape in self._step.shapes]
+        self._rows = np.repeat(np.arange(width // _GROUP)[:, None], len(self._arrays) - 2, 1)
 
+    def _throw(self) -> np.ndarray:
+        tally = nuts.Tally(*self.reports.T[: len(nuts.Tally._fields)])
+        return self._dice.throw(self._fresh, tally.steps, tally.trees)
 
-_step = compiled(step)
+    def fill(self, slot: int, lane: int) -> None:
+        (group, place), lanes = divmod(slot, _GROUP), self._lanes
+        before, columns = self._arrays[2:4]
+        before[group, -self._size :, place] = lanes.position[lane]
+        columns[group, :, place] = self._columns[lane]
+        self._values[slot], self._fresh[slot] = self._first_values[lane], True
+        self._block.assign(slot, lanes.region[lane])
+        orders = lanes.orders
+        self._dice.seed(slot, orders.seed[lane], orders.trees[lane], orders.max_depth[lane])
+
+    def advance(self) -> None:
+        """Take one gradient in every slot. Slots that were never filled have no trees to build."""
+        likelihood, gradient = self._block.gradient(self._values)
+        news = np.concatenate([likelihood[:, None], gradient[:, : self._size], self._throw()], 1)
+        arrays = self._arrays
+        arrays[4][:] = news.reshape(-1, _GROUP, news.shape[1]).mT
+        self._step(self._rows, *arrays)
+        arrays[2], arrays[5] = arrays[5], arrays[2]
+        self._values, self.reports = (x.mT.reshape(len(news), -1) for x in arrays[6:])
+        arrays[3][:, self._fresh_column] = self._fresh[:] = False
 
 
 def _trajectories(target: Target, lanes: Lanes) -> np.ndarray:
     """Run every lane's trees, in the order given. Returns each one's last report."""
-    count, size = lanes.position.shape
-    occupant = np.arange(target.width).clip(max=count - 1)
-    slots = jax.tree.map(lambda x: x[occupant], lanes)
-    busy, waiting = np.arange(target.width) < count, target.width
-    block = Block(target, slots.region, target.fast)
-    state, first_values = (
-        np.zeros((target.width, packed_size(size))),
-        lanes.prior.values(lanes.position),
-    )
-    position, values = slots.position.copy(), first_values[occupant]
-    reports = np.empty((count, len(nuts.Tally._fields) + 1 + 2 * size))
-    pairs = list(zip(jax.tree.leaves(slots), jax.tree.leaves(lanes), strict=True))
-    while busy.any():
-        state, *results = _step(state, position, slots, *block.gradient(values))
-        position, values, report = map(np.array, results)
-        slots.orders.fresh[:] = False
-        for slot in np.flatnonzero(busy & (report[:, 0] >= slots.orders.trees)):
-            reports[occupant[slot]] = report[slot]
-            busy[slot] = waiting < count
-            if busy[slot]:
-                occupant[slot] = waiting
-                for own, source in pairs:
-                    own[slot] = source[waiting]
-                block.assign(slot, lanes.region[waiting])
-                position[slot], values[slot] = lanes.position[waiting], first_values[waiting]
-                waiting += 1
+    slots, waiting = _Slots(target, lanes), list(reversed(range(len(lanes.region))))
+    reports = np.empty((len(waiting), slots.reports.shape[1]))
+    occupant = np.full(target.width, -1)
+    while waiting or (occupant >= 0).any():
+        for slot in np.flatnonzero(occupant < 0)[: len(waiting)]:
+            occupant[slot] = waiting.pop()
+            slots.fill(slot, occupant[slot])
+        slots.advance()
+        done = (occupant >= 0) & (slots.reports[:, 0] >= lanes.orders.trees[occupant])
+        reports[occupant[done]], occupant[done] = slots.reports[done], -1
     return reports
 
 

@@ -26,8 +26,8 @@ from epiloop.inference.workers import Pool, workers
 from epiloop.models.priors import Hyper, Prior, to_level
 from epiloop.models.problem import Problem
 
-_MINUTES, _WARMUP = 60.0, 200
-_ROUNDS = {"map": 6, "nuts": 4, "demc": 4}  # of restarts, by default
+_MINUTES, _WARMUP = 60.0, 150
+_ROUNDS = 6  # of restarts, by default
 _SEARCH_SHARE_OF_TIME = 0.3  # at most, when there is a time limit
 
 
@@ -87,9 +87,8 @@ def _search(
     each, cold = search.starts_a_round(regions), not np.isfinite(position).all()
     restarts = settings.restarts
     if restarts is None:
-        restarts = _ROUNDS[settings.method] * each if cold else 0
-    counts = [min(each, left) for left in range(restarts + cold, 0, -each)]
-    counts = counts[:-1] if len(counts) > 1 and counts[-1] == 1 else counts
+        restarts = _ROUNDS * each if cold else 0
+    counts = [min(each, left) for left in range(max(restarts, cold), 0, -each)]
 
     stage, peaks = 0, Peaks.none(prior, hyper)
     if saved := checkpoint.load("peaks"):

@@ -68,7 +68,7 @@ class Chains:
             if state.windows < ended and done < 1:
                 since = rows[state.tuned :]
                 state = warmup.end_window(sampler, state, rows)._replace(windows=ended)
-                state = warmup.share_effort(sampler, state, since) if done >= 0.25 else state
+                state = warmup.share_effort(sampler, state, since) if done >= 0.5 else state
             progress("Warming up", min(done, 1.0) * plan.warmup, plan.warmup)
             if done < 1:
                 self._record(state, row)

@@ -115,7 +115,7 @@ def restart(
 
 def starts_a_round(regions: int) -> int:
     """Return how many restarts fill enough lanes to be worth a round."""
-    return min(16, max(4, 4 * BLOCK // regions))
+    return max(6, BLOCK // regions)
 
 
 def move_together(target: Target, pool: Pool, peaks: Peaks, free: Free, *, last: bool) -> Peaks:
@@ -125,7 +125,14 @@ def move_together(target: Target, pool: Pool, peaks: Peaks, free: Free, *, last:
     )
     before = peaks.position[:, 0]
     position, hyper, height = climb_ridge(
-        target, pool, before, peaks.hyper, free, barrier=barrier, steps=30, tolerance=tolerance
+        target,
+        pool,
+        before,
+        peaks.hyper,
+        free,
+        barrier=barrier,
+        steps=30 if last else 12,
+        tolerance=tolerance,
     )
     moved = Peaks.none(target.prior, hyper).joined(target.prior, position[:, None], height[:, None])
     rivals = peaks.position + np.where(target.prior.tight, position - before, 0.0)[:, None]

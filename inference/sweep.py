@@ -17,7 +17,6 @@ from epiloop.models.priors import Hyper
 Row = dict[str, np.ndarray]
 """What one sweep records, by chain."""
 
-_REGIONAL_DEPTH, _JOINT_DEPTH = 7, 8
 _JOINT_JUMPS = 64
 
 
@@ -62,6 +61,7 @@ class Sampler:
     seed: int
     free: Free
     joint: Joint | None
+    max_depth: int = nuts.MAX_DEPTH  # of a region's trees; one less during warm-up
 
     def sweep(self, state: State) -> tuple[State, Row]:
         rng = np.random.default_rng([self.seed, 2, int(state.sweep)])
@@ -89,7 +89,7 @@ class Sampler:
         count, regions, _ = state.position.shape
         vectors = [joint.encode(x, state.hyper.take(c)) for c, x in enumerate(state.position)]
         moves = np.full(count, 1 if self.method == "nuts" else _JOINT_JUMPS)
-        orders = _orders(rng, moves, state.joint_step_size, _JOINT_DEPTH)
+        orders = _orders(rng, moves, state.joint_step_size, nuts.MAX_DEPTH)
         chains = joint_moves.Chains(np.stack(vectors), state.hyper, orders, rng.random(count))
         together = max(1, self.target.width // regions)
         groups = np.split(np.arange(count), range(together, count, together))
@@ -102,7 +102,8 @@ class Sampler:
         chain, region = (index.ravel() for index in np.indices(shape))
         prior = self.target.prior.given(region, state.hyper.take(chain))
         start = (state.position[chain, region], region, prior)
-        orders = _orders(rng, state.effort[region], state.step_size.ravel(), _REGIONAL_DEPTH)
+        depth = self.max_depth - (not state.warm)
+        orders = _orders(rng, state.effort[region], state.step_size.ravel(), depth)
         luck = rng.random(len(region))
 
         # The costliest lanes go first, dealt out like cards, so that tasks end at about one time.
@@ -124,7 +125,7 @@ class Sampler:
 def _orders(
     rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, depth: int
 ) -> nuts.Orders:
-    seeds = rng.integers(2**32, size=(len(moves), 2), dtype=np.uint32)
+    seeds = rng.integers(2**63, size=len(moves))
     return nuts.Orders(
         np.ones(len(moves), bool), seeds, moves, step_size, np.full(len(moves), depth)
     )

@@ -14,7 +14,7 @@ from epiloop.inference.kernels import FLOAT32, FLOAT64, Data, XlaKernels
 from epiloop.inference.native.emit import UnsupportedError
 from epiloop.inference.native.kernels import NativeKernels
 from epiloop.inference.workers import find_device
-from epiloop.models.compiled import BLOCK, blocks
+from epiloop.models.compiled import blocks
 from epiloop.models.density import Arrays, Density
 from epiloop.models.priors import Prior
 from epiloop.models.problem import Problem
@@ -44,8 +44,11 @@ class Target:
         self.density, self.arrays, self.device = Density.of(problem), Arrays.of(problem), device
         self.names = tuple(p.name for p in (*self.prior.regional, *self.prior.shared))
         self.straighten = problem.model.straighten
-        # With few regions, half blocks give a second core something to do.
-        self.width = BLOCK // 2 if 4 * len(problem.regions) < 2 * BLOCK else BLOCK
+        # A large model's tape must stay in the caches; a small one's cost is mostly in the calls.
+        small = len(self.names) < 16
+        self.width = max(
+            w for w in (16, 32, 64) if w == 16 or (small and w <= 2 * len(problem.regions))
+        )
         # An adaptive solver's result is too rough for float32, or for tiny differences.
         rough = problem.dynamics.adaptive
         self.fast = FLOAT64 if rough else FLOAT32
@@ -124,12 +127,9 @@ class Block:
 
     def squares(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return DᵀD, where D holds the change in the features as each parameter takes its step."""
-        anchor = self._at(values)
-        base = np.asarray(self._kernels.features(anchor, anchor, self._data.arrays))
-        changes = np.empty((len(values), steps.shape[1], len(base)))
-        for index, step in enumerate(steps.T):
-            moved = values.copy()
-            moved[:, index] += step
-            features = self._kernels.features(self._at(moved), anchor, self._data.arrays)
-            changes[:, index] = (np.asarray(features) - base).T
-        return changes @ changes.transpose(0, 2, 1)
+        moves = np.eye(steps.shape[1], values.shape[1])[:, None] * steps.T[..., None]
+        points = [self._at(x) for x in (values, *(values + moves))]
+        stacked = jax.tree.map(lambda *x: np.stack(x), *points)
+        features = np.asarray(self._kernels.features(stacked, points[0], self._data.arrays))
+        changes = np.ascontiguousarray((features[1:] - features[0]).transpose(2, 0, 1))
+        return changes @ changes.mT

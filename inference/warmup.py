@@ -18,8 +18,9 @@ WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
 _DISPERSION = 2.0  # chains start this many times wider than the normal approximation
 _ACCEPTANCE = {"nuts": 0.7, "demc": 0.2}
 _FIRST_EFFORT = {"nuts": 1, "demc": 100}
-_MAX_COST = {"nuts": 256, "demc": 1200}  # evaluations a sweep for the hardest regions
-_WANTED_EFFICIENCY = 0.3  # effective draws a sweep, for a region's worst parameter
+_MAX_EFFORT = {"nuts": 16, "demc": 1200}
+_MAX_COST = {"nuts": 400, "demc": 1200}  # evaluations a sweep for the hardest regions
+_WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
 _ARCHIVE = 400
 _REMEMBERED = 0.6  # the latest share of warm-up from which a window learns
 
@@ -189,5 +190,7 @@ def share_effort(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     efficiency = np.nan_to_num(sizes, nan=1.0).min(1) / (len(rows) * len(state.position))
     affordable = _MAX_COST[sampler.method] * state.effort / state.cost.mean(0)
     wanted = state.effort * np.minimum(_WANTED_EFFICIENCY / efficiency, 4)
-    effort = np.maximum(np.round(np.minimum(wanted, affordable)), 1).astype(int)
+    effort = (
+        np.round(np.minimum(wanted, affordable)).clip(1, _MAX_EFFORT[sampler.method]).astype(int)
+    )
     return state._replace(effort=effort, cost=state.cost * effort / state.effort)

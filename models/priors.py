@@ -53,7 +53,7 @@ class Box(NamedTuple):
 
     def value(self, position: Any) -> Any:
         xp, level = position.__array_namespace__(), self.level(position)
-        return xp.where(self.logarithmic, 10.0 ** xp.where(self.logarithmic, level, 0.0), level)
+        return xp.where(self.logarithmic, xp.exp(self.logarithmic * math.log(10) * level), level)
 
     def value_slope(self, position: Any) -> Any:
         """Return d value / d position."""

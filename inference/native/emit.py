@@ -1,8 +1,12 @@
-"""Translate a scalar JAX function into LLVM instructions that each work on a vector of lanes."""
+"""Translate one lane's JAX function into LLVM instructions that each work on a vector of lanes.
+
+Small arrays are unrolled, so moving their elements about costs nothing at run time.
+"""
 
 import math
 import struct
 from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from epiloop.models.numerics import at_least, at_most, log, polynomial
+from epiloop.models.numerics import at_least, at_most, log, log1p, polynomial
 
 
 class UnsupportedError(Exception):
@@ -19,9 +23,9 @@ class UnsupportedError(Exception):
 
 
 class Operand(NamedTuple):
-    """An LLVM register or constant, and the type of its elements."""
+    """An array of LLVM registers or constants, and the type of their elements."""
 
-    text: str
+    cells: np.ndarray
     dtype: np.dtype
 
 
@@ -51,6 +55,7 @@ def _integer_power(x: jax.Array, y: int) -> jax.Array:
 _REWRITTEN: dict[str, Callable[..., Any]] = {
     "exp": lambda x, **_: exp(x),
     "log": lambda x, **_: jnp.where(x == 0, -jnp.inf, log(x)),
+    "log1p": lambda x, **_: log1p(x),
     "logistic": lambda x, **_: 1 / (1 + exp(-x)),
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
     "square": lambda x: x * x,
@@ -59,12 +64,37 @@ _REWRITTEN: dict[str, Callable[..., Any]] = {
     "max": lambda x, y: jnp.where((x > y) | (x != x), x, y),
     "min": lambda x, y: jnp.where((x < y) | (x != x), x, y),
     "neg": lambda x: -1 * x,
-    "not": lambda x: x ^ True,
+    "not": lambda x: x ^ ~np.zeros((), x.dtype),
 }
-_UNCHANGED = {"stop_gradient", "copy", "broadcast_in_dim", "reshape", "squeeze"}
+_UNCHANGED = {"stop_gradient", "copy", "optimization_barrier", "reduce_precision"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2", "checkpoint"}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_or": "or"}
 _INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "pow", "sin", "cos", "tanh")}
-_INTRINSICS["abs"] = "fabs"
+_INTRINSICS |= {"abs": "fabs", "population_count": "ctpop"}
+
+
+def _broadcast(x: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, tuple(new)), shape)
+
+
+def _slice(x: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+# Primitives that only move elements. Each gives a list of results.
+_MOVES: dict[str, Callable[..., Sequence[np.ndarray]]] = {
+    "broadcast_in_dim": lambda x, **how: [_broadcast(x, **how)],
+    "slice": lambda x, **how: [_slice(x, **how)],
+    "reshape": lambda x, new_sizes, dimensions, **_: [
+        (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+    ],
+    "squeeze": lambda x, dimensions: [x.squeeze(tuple(dimensions))],
+    "concatenate": lambda *x, dimension: [np.concatenate(x, dimension)],
+    "stack": lambda *x, axis: [np.stack(x, axis)],
+    "unstack": lambda x, axis: [np.asarray(part, object) for part in np.moveaxis(x, axis, 0)],
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+}
 
 # No flag lets LLVM reorder sums or assume that values are finite.
 _FLAGS = "contract arcp nsz"
@@ -74,13 +104,24 @@ _ON_FLOATS = {
     "add_any": f"fadd {_FLAGS}",
     "ne": "fcmp une",
 }
+_ON_BOOLEANS = {"and": "and", "or": "or", "xor": "xor", "eq": "icmp eq", "ne": "icmp ne"}
 _ON_INTEGERS = {
-    **{name: name for name in ("add", "sub", "mul", "and", "or", "xor")},
+    **_ON_BOOLEANS,
+    **{name: name for name in ("add", "sub", "mul")},
+    **{name: f"icmp s{name}" for name in ("lt", "le", "gt", "ge")},
     "shift_left": "shl",
     "shift_right_arithmetic": "ashr",
 }
-_CONVERSIONS = {"bf": "uitofp", "if": "sitofp", "ff+": "fpext", "ff-": "fptrunc", "ii-": "trunc"}
+_BINARY = {"f": _ON_FLOATS, "i": _ON_INTEGERS, "b": _ON_BOOLEANS}
+# By the kinds converted from and to, and whether the elements grow or shrink.
+_CONVERSIONS = {"bf": "uitofp", "bi": "zext", "if": "sitofp", "fi": "fptosi"}
+_CONVERSIONS |= {"ff+": "fpext", "ff-": "fptrunc", "ii+": "sext", "ii-": "trunc"}
 _TYPES = {"float32": "float", "float64": "double", "int32": "i32", "int64": "i64", "bool": "i1"}
+_MAX_CELLS = 4096  # in one array; a larger one is no longer worth unrolling
+
+
+def _each(function: Callable[..., str], *arrays: np.ndarray) -> np.ndarray:
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
 class Emitter:
@@ -90,32 +131,31 @@ class Emitter:
         self.width = width
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self._registers: dict[str, str] = {}
 
     def vector(self, dtype: np.dtype) -> str:
         if dtype.name not in _TYPES:
             raise UnsupportedError(dtype.name)
         return f"<{self.width} x {_TYPES[dtype.name]}>"
 
-    def typed(self, operand: Operand) -> str:
-        return f"{self.vector(operand.dtype)} {operand.text}"
-
     def assign(self, instruction: str) -> str:
-        """Add an instruction, and return the register that holds its result."""
-        register = f"%v{len(self.lines)}"
-        self.lines.append(f"{register} = {instruction}")
-        return register
+        """Return the register that holds an instruction's result, adding it if it is new."""
+        if instruction not in self._registers:
+            self._registers[instruction] = register = f"%v{len(self.lines)}"
+            self.lines.append(f"{register} = {instruction}")
+        return self._registers[instruction]
 
     def constant(self, value: Any, dtype: np.dtype) -> Operand:
-        number = np.asarray(value).astype(dtype)
-        if number.ndim:
-            raise UnsupportedError("an array constant")
+        def splat(number: float) -> str:
+            text = int(number) if dtype.kind != "f" else f"0x{struct.pack('>d', number).hex()}"
+            return f"splat ({_TYPES[dtype.name]} {text})"
+
         self.vector(dtype)
-        text = str(int(number)) if dtype.kind != "f" else f"0x{struct.pack('>d', number).hex()}"
-        return Operand(f"splat ({_TYPES[dtype.name]} {text})", dtype)
+        return Operand(_each(splat, np.asarray(value).astype(dtype)), dtype)
 
     def call(self, function: Callable[..., Any], operands: Sequence[Operand]) -> list[Operand]:
-        """Trace a function of scalars, and emit it. Its results come back as a flat list."""
-        shapes = [jax.ShapeDtypeStruct((), operand.dtype) for operand in operands]
+        """Trace a function and emit it. Its results come back as a flat list."""
+        shapes = [jax.ShapeDtypeStruct(x.cells.shape, x.dtype) for x in operands]
         return self._jaxpr(jax.make_jaxpr(function)(*shapes), operands)
 
     def _jaxpr(self, closed: Any, operands: Sequence[Operand]) -> list[Operand]:
@@ -128,44 +168,61 @@ class Emitter:
             return self.constant(x.val, x.aval.dtype) if isinstance(x, core.Literal) else known[x]
 
         for equation in jaxpr.eqns:
-            if any(variable.aval.shape for variable in equation.outvars):
-                raise UnsupportedError(f"an array from {equation.primitive.name}")
+            if any(variable.aval.size > _MAX_CELLS for variable in equation.outvars):
+                raise UnsupportedError(f"a large array from {equation.primitive.name}")
             results = self._equation(equation, [read(x) for x in equation.invars])
             known.update(zip(equation.outvars, results, strict=True))
         return [read(x) for x in jaxpr.outvars]
 
     def _equation(self, equation: Any, operands: list[Operand]) -> list[Operand]:
         name, parameters = equation.primitive.name, equation.params
+        cells = [operand.cells for operand in operands]
         if name in _CALLS:
             return self._jaxpr(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
         if name in _REWRITTEN:
-            return self.call(lambda *x: _REWRITTEN[name](*x, **parameters), operands)
-        if name == "optimization_barrier":
+            return self.call(_rewritten(name, *parameters.items()), operands)
+        if name in _UNCHANGED:
             return operands
+        if name in _MOVES:
+            return [Operand(x, operands[0].dtype) for x in _MOVES[name](*cells, **parameters)]
         if len(equation.outvars) != 1 or not operands:
             raise UnsupportedError(name)
-        dtype = equation.outvars[0].aval.dtype
-        if name in _UNCHANGED or (name == "convert_element_type" and operands[0].dtype == dtype):
+        dtypes, dtype = [operand.dtype for operand in operands], equation.outvars[0].aval.dtype
+        if name == "convert_element_type" and dtypes[0] == dtype:
             return operands
-        return [Operand(self.assign(self._instruction(name, operands, dtype)), dtype)]
+        form = self._instruction(_REDUCTIONS.get(name, name), dtypes, dtype)
+        apply = partial(_each, lambda *texts: self.assign(form.format(*texts)))
+        if name not in _REDUCTIONS:
+            return [Operand(apply(*cells), dtype)]
+        axes, shape = parameters["axes"], equation.outvars[0].aval.shape
+        terms = np.moveaxis(cells[0], axes, range(len(axes))).reshape(-1, *shape)
+        return [Operand(np.asarray(reduce(apply, terms), object), dtype)]
 
-    def _instruction(self, name: str, operands: list[Operand], dtype: np.dtype) -> str:
-        first, result = operands[0], self.vector(dtype)
-        binary = _ON_FLOATS if first.dtype.kind == "f" else _ON_INTEGERS
-        alike = all(operand.dtype == first.dtype for operand in operands)
-        if name in binary and alike:
-            return f"{binary[name]} {self.typed(first)}, {operands[1].text}"
-        if name == "select_n" and first.dtype.kind == "b":
-            return f"select {', '.join(self.typed(operands[i]) for i in (0, 2, 1))}"
+    def _instruction(self, name: str, dtypes: list[np.dtype], dtype: np.dtype) -> str:
+        """Return an instruction's text, with a numbered gap for each operand."""
+        first, result = dtypes[0], self.vector(dtype)
+        typed = [f"{self.vector(each)} {{{place}}}" for place, each in enumerate(dtypes)]
+        alike = len(set(dtypes)) == 1
+        if name in _BINARY[first.kind] and alike:
+            return f"{_BINARY[first.kind][name]} {typed[0]}, {{1}}"
+        if name == "select_n" and first.kind == "b":
+            return f"select {typed[0]}, {typed[2]}, {typed[1]}"
         if name == "bitcast_convert_type":
-            return f"bitcast {self.typed(first)} to {result}"
-        if name in _INTRINSICS and first.dtype.kind == "f" and alike:
-            function = f"{result} @llvm.{_INTRINSICS[name]}.v{self.width}f{dtype.itemsize * 8}"
-            self.declarations.add(f"declare {function}({', '.join([result] * len(operands))})")
-            return f"call {function}({', '.join(map(self.typed, operands))})"
-        kinds = first.dtype.kind + dtype.kind
-        if first.dtype.kind == dtype.kind:
-            kinds += "+" if dtype.itemsize > first.dtype.itemsize else "-"
+            return f"bitcast {typed[0]} to {result}"
+        if name in _INTRINSICS and alike and (first.kind == "f") != (name == "population_count"):
+            suffix = f"v{self.width}{dtype.kind}{dtype.itemsize * 8}"
+            function = f"{result} @llvm.{_INTRINSICS[name]}.{suffix}"
+            self.declarations.add(f"declare {function}({', '.join([result] * len(dtypes))})")
+            return f"call {function}({', '.join(typed)})"
+        kinds = first.kind + dtype.kind
+        if first.kind == dtype.kind:
+            kinds += "+" if dtype.itemsize > first.itemsize else "-"
         if name == "convert_element_type" and kinds in _CONVERSIONS:
-            return f"{_CONVERSIONS[kinds]} {self.typed(first)} to {result}"
+            return f"{_CONVERSIONS[kinds]} {typed[0]} to {result}"
         raise UnsupportedError(name)
+
+
+@cache
+def _rewritten(name: str, *parameters: tuple[str, Any]) -> Callable[..., Any]:
+    """Return the same function each time, so that JAX traces it only once."""
+    return jax.jit(partial(_REWRITTEN[name], **dict(parameters)))

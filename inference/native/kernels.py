@@ -1,6 +1,7 @@
 """A density's kernels as native loops: its opening values, the solve, and the likelihood."""
 
-from functools import partial
+import threading
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from epiloop.inference.kernels import FLOAT32, FLOAT64, Data, Path, XlaKernels, totals_of
+from epiloop.inference.kernels import FLOAT64, Data, Path, XlaKernels, totals_of
 from epiloop.inference.native.emit import UnsupportedError
-from epiloop.inference.native.loop import Loop
+from epiloop.inference.native.loop import Loop, on_lists
 from epiloop.inference.native.stepper import Layout, Stepper
 from epiloop.models.density import Arrays, Density, observation_values
 from epiloop.models.quantities import Values
 from epiloop.models.solve import first_stocks
+
+_LOCK = threading.Lock()
 
 
 def _once(loop: Loop, *inputs: np.ndarray) -> np.ndarray:
@@ -35,13 +38,14 @@ class NativeKernels(XlaKernels):
         self.layout = layout = self._layout(example)
         self._regional = tuple(example.regional)
         self._columns = [(series, k) for series, data in example.observed.items() for k in data]
-        self._steppers = {
-            dtype: Stepper(density.dynamics, layout, self.width, dtype)
-            for dtype in (FLOAT32, FLOAT64)
-        }
+        self._stepper = cache(partial(Stepper, density.dynamics, layout, self.width))
+        self._stepper(FLOAT64)  # now, so that a model that cannot be translated says so
         stocks, varying, daily = len(self.stocks), len(layout.varying), len(layout.daily)
         values, given = varying + len(layout.fixed), (len(names), len(self._regional), daily)
-        loop = partial(Loop, width=self.width, dtype=FLOAT64)
+
+        def loop(step: Any, sizes: tuple[int, ...], writes: tuple[int, ...]) -> Loop:
+            return Loop(on_lists(step), sizes, writes, self.width, FLOAT64)
+
         self._pointwise = density.likelihood.pointwise
         with jax.enable_x64(True):
             self._open = loop(self._opening_step, (0, *given), (stocks + values,))
@@ -144,7 +148,8 @@ class NativeKernels(XlaKernels):
     def _solve(self, x: np.ndarray, data: Data, *, tape: bool) -> tuple[Path, np.ndarray]:
         opening = _once(self._open, x, data.regional, data.daily[0, : len(self.layout.daily)])
         stocks, values = opening[: len(self.stocks)], opening[len(self.stocks) :]
-        stepper = self._steppers[data.daily.dtype]
+        with _LOCK:  # threads that arrive together would each translate the model
+            stepper = self._stepper(data.daily.dtype)
         return Path(*stepper.solve(stocks, values, data.daily, tape=tape)), values
 
     def _closing(self, values: np.ndarray, path: Path, data: Data) -> np.ndarray:
@@ -174,7 +179,7 @@ class NativeKernels(XlaKernels):
         else:
             (direct, on_path), likelihood = jax.device_get(self._on_path(x, path, data.arrays))
             on_varying = 0.0
-        pull = self._steppers[data.daily.dtype].pull(values, data.daily, *on_path).astype(FLOAT64)
+        pull = self._stepper(data.daily.dtype).pull(values, data.daily, *on_path).astype(FLOAT64)
         pull[stocks:] += on_varying
         today = data.daily[0, : len(self.layout.daily)]
         return likelihood, direct + _once(self._pull, x, data.regional, today, pull)

@@ -6,29 +6,38 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import llvmlite.binding as llvm
 import numpy as np
 
 from epiloop.inference.native.emit import Emitter, Operand
 
+CACHE_LINE = 64  # bytes
+_LOOK_AHEAD = 2  # steps
 _LLVM_LOCK = threading.Lock()
 _FLUSH_TO_ZERO = 0x8040  # x86 control bits. Subnormal numbers are very slow on some processors.
 
 
+def on_lists(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a step take each of its vectors as a list of scalars."""
+    return lambda *vectors: step(*(list(jnp.unstack(x)) if len(x) else [] for x in vectors))
+
+
 class Loop:
-    """Runs `step(carry, constants, *reads) -> (carry, *writes)`, each a list of scalars.
+    """Runs `step(carry, constants, *reads) -> (carry, *writes)`, each a vector for one lane.
 
     Every array has the shape (row, quantity, lane); the carry and the constants have one row.
-    `sizes` gives the number of quantities in the carry, the constants and each array read.
+    `sizes` gives the number of quantities in the carry, the constants and each array read, and
+    `writes` in each array written. `streamed` numbers the arrays to fetch ahead of their use.
     """
 
     def __init__(
         self, step: Callable[..., Any], sizes: Sequence[int], writes: Sequence[int], width: int,
-        dtype: np.dtype,
+        dtype: np.dtype, streamed: Sequence[int] = (),
     ) -> None:  # fmt: skip
         self.dtype = dtype
         self.shapes = [(size, width) for size in (*sizes, *writes)]
-        self._source = _source(step, sizes, writes, Emitter(width), dtype)
+        self._source = _source(step, sizes, writes, Emitter(width), dtype, streamed)
 
     @cached_property
     def _run(self) -> Callable[..., None]:
@@ -50,37 +59,49 @@ class Loop:
 
 def _source(
     step: Callable[..., Any], sizes: Sequence[int], writes: Sequence[int], code: Emitter,
-    dtype: np.dtype,
+    dtype: np.dtype, streamed: Sequence[int],
 ) -> str:  # fmt: skip
     counts, vector = (*sizes, *writes), code.vector(dtype)
 
-    def addresses(array: int) -> list[str]:
+    def addresses(array: int, step: str = "%step") -> list[str]:
         row = "0"
         if array >= 2:
-            table = f"[{len(counts) - 2} x i64], ptr %rows, i64 %step, i64 {array - 2}"
+            table = f"[{len(counts) - 2} x i64], ptr %rows, i64 {step}, i64 {array - 2}"
             row = code.assign(f"load i64, ptr {code.assign(f'getelementptr {table}')}")
         start = f"getelementptr [{counts[array]} x {vector}], ptr %array{array}, i64 {row}"
         return [code.assign(f"{start}, i64 {quantity}") for quantity in range(counts[array])]
 
-    def flat_step(*scalars: Any) -> Any:
-        ends = np.cumsum(sizes)
-        return step(
-            *(list(scalars[end - size : end]) for size, end in zip(sizes, ends, strict=True))
-        )
+    def load(array: int) -> Operand:
+        cells = [code.assign(f"load {vector}, ptr {at}, {alignment}") for at in addresses(array)]
+        return Operand(np.array(cells, object), dtype)
 
-    alignment = f"align {dtype.itemsize}"
-    inputs = [
-        Operand(code.assign(f"load {vector}, ptr {address}, {alignment}"), dtype)
-        for array in range(len(sizes))
-        for address in addresses(array)
+    # A tape outgrows the caches, and processors do not foresee one that is read backwards.
+    ahead, last = code.assign(f"add i64 %step, {_LOOK_AHEAD}"), code.assign("sub i64 %steps, 1")
+    soon = code.assign(f"call i64 @llvm.umin.i64(i64 {ahead}, i64 {last})")
+    fetches = [
+        f"call void @llvm.prefetch.p0(ptr {line}, i32 {int(array >= len(sizes))}, i32 3, i32 1)"
+        for array in streamed
+        for at in addresses(array, soon)
+        for offset in range(0, code.width * dtype.itemsize, CACHE_LINE)
+        for line in [code.assign(f"getelementptr i8, ptr {at}, i64 {offset}")]
     ]
-    results = code.call(flat_step, inputs)
-    targets = [
-        address for array in (0, *range(len(sizes), len(counts))) for address in addresses(array)
-    ]
-    for result, address in zip(results, targets, strict=True):
-        code.lines.append(f"store {vector} {result.text}, ptr {address}, {alignment}")
+    first, alignment = len(code.lines), f"align {dtype.itemsize}"
+    results = code.call(step, [load(array) for array in range(len(sizes))])
+    cells = [cell for result in results for cell in result.cells.flat]
+    targets = [at for array in (0, *range(len(sizes), len(counts))) for at in addresses(array)]
+    for cell, at in zip(cells, targets, strict=True):
+        code.lines.append(f"store {vector} {cell}, ptr {at}, {alignment}")
 
+    # Spread out, since a burst of fetches stalls the processor as a miss would.
+    for place, fetch in zip(
+        np.linspace(len(code.lines), first, len(fetches)), fetches[::-1], strict=True
+    ):
+        code.lines.insert(int(place), fetch)
+    return _function(code, len(counts))
+
+
+def _function(code: Emitter, arrays: int) -> str:
+    """Return the text of a function that repeats the emitted step."""
     enter = leave = ""
     if llvm.get_process_triple().startswith("x86_64"):
         code.declarations |= {f"declare void @llvm.x86.sse.{op}mxcsr(ptr)" for op in ("st", "ld")}
@@ -92,9 +113,11 @@ def _source(
             store i32 %flushing, ptr %wanted
             call void @llvm.x86.sse.ldmxcsr(ptr %wanted)"""
         leave = "call void @llvm.x86.sse.ldmxcsr(ptr %saved)"
-    arguments = "".join(f", ptr noalias %array{array}" for array in range(len(counts)))
+    arguments = "".join(f", ptr noalias %array{array}" for array in range(arrays))
     return "\n".join([
         *sorted(code.declarations),
+        "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
+        "declare i64 @llvm.umin.i64(i64, i64)",
         f"define void @run(i64 %steps, ptr noalias %rows{arguments}) #0 {{",
         "entry:", enter, "br label %loop",
         "loop:", "%step = phi i64 [0, %entry], [%next, %loop]", *code.lines,

@@ -2,18 +2,20 @@
 
 import threading
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epiloop.inference.native.loop import Loop
+from epiloop.inference.native.loop import CACHE_LINE, Loop, on_lists
 from epiloop.models.quantities import Values
 from epiloop.models.solve import Dynamics, fixed_step
 
-_CACHE_LINE = 64  # bytes; vectors that straddle two lines take twice as long to load and store
+
+def _worth_taping(primitive: Any, *_: Any, **__: Any) -> bool:
+    """Exponentials, and logarithms with their custom derivative, are dearer than a load."""
+    return primitive.name in ("exp", "log", "custom_jvp_call")
 
 
 class Layout(NamedTuple):
@@ -38,6 +40,7 @@ class Stepper:
 
     def __init__(self, dynamics: Dynamics, layout: Layout, width: int, dtype: np.dtype) -> None:
         self.dynamics, self.layout, self.width, self.dtype = dynamics, layout, width, dtype
+        self._step = jax.jit(self._traced_step)  # so that the equations are traced only once
         self._scratch = threading.local()
 
         per_day, days = dynamics.steps_a_day, dynamics.days
@@ -52,19 +55,30 @@ class Stepper:
 
         stocks, varying, record = len(layout.stocks), len(layout.varying), len(layout.record)
         inputs = (varying + len(layout.fixed), len(layout.daily) + len(layout.drivers), 1)
-        loop = partial(Loop, width=width, dtype=dtype)
+
+        def loop(
+            step: Any, sizes: tuple[int, ...], writes: tuple[int, ...], *streamed: int
+        ) -> Loop:
+            return Loop(on_lists(step), sizes, writes, width, dtype, streamed)
+
         with jax.enable_x64(dtype == np.float64):
+            given = [jax.ShapeDtypeStruct((size,), dtype) for size in (stocks, *inputs)]
+            self._taped = len(jax.eval_shape(on_lists(self._taping_step), *given)[1])
             self._forward = loop(self._forward_step, (stocks, *inputs), (stocks, record))
-            sizes = (stocks + varying, *inputs, stocks, record, stocks)
-            self._backward = loop(self._backward_step, sizes, ())
+            self._taping = loop(self._taping_step, (stocks, *inputs), (self._taped, record), 4)
+            sizes = (stocks + varying, *inputs, self._taped, record, stocks)
+            self._backward = loop(self._backward_step, sizes, (), 2, 4)
 
     def _array(self, rows: int, quantities: int) -> np.ndarray:
+        """Return zeros in which no vector straddles two cache lines, which would slow it."""
         size = rows * quantities * self.width * self.dtype.itemsize
-        memory = np.zeros(size + _CACHE_LINE, np.uint8)
-        aligned = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+        memory = np.zeros(size + CACHE_LINE, np.uint8)
+        aligned = memory[-memory.ctypes.data % CACHE_LINE :][:size]
         return aligned.view(self.dtype).reshape(rows, quantities, self.width)
 
-    def _step(self, stocks: list, values: list, daily: list, offset: list) -> tuple[list, list]:
+    def _traced_step(
+        self, stocks: list, values: list, daily: list, offset: list
+    ) -> tuple[list, list]:
         layout = self.layout
         v = layout.named(values, daily)
         slopes = dict(zip(layout.drivers, daily[len(layout.daily) :], strict=True))
@@ -76,22 +90,44 @@ class Stepper:
         after, recorded = self._step(stocks, *inputs)
         return after, stocks, recorded
 
+    def _linearised(self, stocks: list, values: list, *others: list) -> tuple[Any, list, Any, list]:
+        """Return a step's results, and its pullback as leaves, a structure and the leaves to tape."""
+        count = len(self.layout.varying)
+
+        def step(stocks: list, varying: list) -> tuple[list, list]:
+            return self._step(stocks, varying + values[count:], *others)
+
+        cheap = jax.checkpoint(step, prevent_cse=False, policy=_worth_taping)
+        results, pullback = jax.vjp(cheap, stocks, values[:count])
+        leaves, structure = jax.tree.flatten(pullback)
+        given = {id(x) for part in (stocks, values, *others) for x in part}
+        computed = [x for x in leaves if isinstance(x, jax.core.Tracer) and x.dtype == self.dtype]
+        return (
+            results,
+            leaves,
+            structure,
+            [x for x in computed if id(x) not in given and not x.ndim],
+        )
+
+    def _taping_step(self, stocks: list, *inputs: list) -> tuple[list, list, list]:
+        (after, recorded), _, _, taped = self._linearised(stocks, *inputs)
+        return after, stocks + taped, recorded
+
     def _backward_step(
-        self, carry: list, values: list, daily: list, offset: list, stocks: list, *pulls: list
+        self, carry: list, values: list, daily: list, offset: list, tape: list, *pulls: list
     ) -> list:
-        count, varying = len(stocks), len(self.layout.varying)
-
-        def step(stocks: list, moving: list) -> tuple[list, list]:
-            return self._step(stocks, moving + values[varying:], daily, offset)
-
+        # What is read from the tape takes the place of its recomputation, which LLVM then drops.
+        count = len(self.layout.stocks)
+        _, leaves, structure, taped = self._linearised(tape[:count], values, daily, offset)
+        stored = dict(zip(map(id, taped), tape[count:], strict=True))
+        pullback = jax.tree.unflatten(structure, [stored.get(id(x), x) for x in leaves])
         on_recorded, on_last_stocks = pulls
-        pullback = jax.vjp(step, stocks, values[:varying])[1]
         on_stocks, on_values = pullback((carry[:count], on_recorded))
         return list(map(jnp.add, on_stocks + on_values, on_last_stocks + carry[count:]))
 
     def _tape(self) -> np.ndarray:
         if not hasattr(self._scratch, "tape"):
-            self._scratch.tape = self._array(len(self._rows), len(self.layout.stocks))
+            self._scratch.tape = self._array(len(self._rows), self._taped)
         return self._scratch.tape
 
     def solve(
@@ -103,8 +139,10 @@ class Stepper:
         recorded = self._array(self.dynamics.days + 1, len(self.layout.record))
         kept = self._tape() if tape else self._array(1, len(stocks))
         rows = self._rows if tape else self._rows_without_tape
-        self._forward(rows, carry, values[None].astype(self.dtype), daily, self._offsets, kept, recorded)
-        return recorded[:-1], kept[-1].copy()
+        (self._taping if tape else self._forward)(
+            rows, carry, values[None].astype(self.dtype), daily, self._offsets, kept, recorded
+        )
+        return recorded[:-1], kept[-1, : len(stocks)].copy()
 
     def pull(
         self, values: np.ndarray, daily: np.ndarray, on_recorded: np.ndarray, on_last: np.ndarray

@@ -37,7 +37,7 @@ def test_each_operation_gives_what_jax_does(dtype, tolerance):
     x = np.r_[-1000, -3, 0, np.nan, np.geomspace(1e-6, 80, 12)].astype(dtype)
     with jax.enable_x64(dtype == np.float64):
         expected = np.stack(jax.vmap(arithmetic)(x))
-        loop = Loop(lambda _, values: arithmetic(*values), (0, 1), (15,), 16, np.dtype(dtype))
+        loop = Loop(lambda _, x: arithmetic(x[0]), (0, 1), (15,), 16, np.dtype(dtype))
     result = np.empty((1, 15, 16), dtype)
     loop(np.zeros((1, 1), int), result[:, :0], x[None, None], result)
     np.testing.assert_allclose(result[0], expected, rtol=tolerance)
@@ -45,9 +45,9 @@ def test_each_operation_gives_what_jax_does(dtype, tolerance):
         loop(np.ones((1, 1), int), result[:, :0], x[None, None], result)
 
 
-def test_array_operations_are_refused():
+def test_other_operations_are_refused():
     with pytest.raises(UnsupportedError):
-        Loop(lambda _, x: jnp.sort(jnp.stack(x))[0], (0, 2), (1,), 16, np.dtype(np.float32))
+        Loop(lambda _, x: jnp.sort(x)[0], (0, 2), (1,), 16, np.dtype(np.float32))
 
 
 def test_a_model_that_native_code_cannot_run_falls_back_to_xla(lines):

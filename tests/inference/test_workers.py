@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -81,16 +82,17 @@ def test_the_gradient_and_a_sampler_step_lower_for_cuda_without_a_host_callback(
     kernels, region = XlaKernels(target.density, target.names, target.arrays), np.arange(8)
     position, ones = np.zeros((8, 22)), np.ones(8, int)
     prior = target.prior.given(region, Hyper(*(np.tile(x, (8, 1)) for x in target.prior.typical)))
-    orders = nuts.Orders(ones > 0, np.zeros((8, 2), np.uint32), ones, ones * 0.1, ones * 5)
+    orders = nuts.Orders(ones > 0, ones, ones, ones * 0.1, ones * 5)
     lanes = regional_nuts.Lanes(position, region, prior, np.zeros((8, 22, 22)), orders, ones * 0.5)
 
     def leapfrog(state, position, lanes):
         values = lanes.prior.values(position).T
         likelihood, gradient = kernels.traced_gradient(values, target.arrays, FLOAT32)
-        return regional_nuts.step(state, position, lanes, likelihood, gradient.T)
+        news = jnp.c_[likelihood, gradient[:22].T, np.full((8, 26), 0.5)]
+        return jax.vmap(regional_nuts.step)(state, position, lanes, news)
 
     with jax.enable_x64(True):
-        state = np.zeros((8, regional_nuts.packed_size(22)))
+        state = np.zeros((8, nuts.packed_size(22)))
         exported = jax.export.export(jax.jit(leapfrog), platforms=["cuda"])(state, position, lanes)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text and "callback" not in text
