@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from epiloop.inference.native.emit import UnsupportedError
-from epiloop.inference.native.loop import Loop
 from epiloop.models.compiled import BLOCK, blocks, in_parallel
 from epiloop.models.density import Arrays, observation_values
+from epiloop.models.native.emit import UnsupportedError
+from epiloop.models.native.loop import Loop, on_lists
 from epiloop.models.problem import Problem
 from epiloop.models.quantities import Values
 from epiloop.models.simulation import Change, simulate
@@ -73,8 +73,8 @@ def _solver(
         stocks = tuple(jax.eval_shape(lambda *x: dynamics.start(seen(*x)), *ones))
         derived = tuple(jax.eval_shape(lambda *x: dynamics.derive(seen(*x)), *ones))
         try:
-            first = loop(opening, (0, *sizes), (len(stocks), len(derived)))
-            stepping = loop(step, (len(stocks), *sizes, 1), (len(record),))
+            first = loop(on_lists(opening), (0, *sizes), (len(stocks), len(derived)))
+            stepping = loop(on_lists(step), (len(stocks), *sizes, 1), (len(record),))
         except UnsupportedError:
             return None
     per_day = dynamics.steps_a_day

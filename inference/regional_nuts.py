@@ -16,8 +16,8 @@ from jaxtyping import Array
 
 from epiloop.inference import nuts
 from epiloop.inference.kernels import FLOAT64
-from epiloop.inference.native.loop import Loop
 from epiloop.inference.target import Block, Target
+from epiloop.models.native.loop import Loop
 from epiloop.models.priors import Conditional
 
 _GROUP = 8  # lanes in one vector of the native step; more would only lengthen its compilation

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from epiloop.inference.kernels import FLOAT32, FLOAT64, Data, XlaKernels
-from epiloop.inference.native.emit import UnsupportedError
 from epiloop.inference.native.kernels import NativeKernels
 from epiloop.inference.workers import find_device
 from epiloop.models.compiled import blocks
 from epiloop.models.density import Arrays, Density
+from epiloop.models.native.emit import UnsupportedError
 from epiloop.models.priors import Prior
 from epiloop.models.problem import Problem
 

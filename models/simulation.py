@@ -16,7 +16,7 @@ from epiloop.models.problem import Problem
 from epiloop.models.quantities import Values
 from epiloop.models.solve import Dynamics, Lanes, solve
 
-Parameters = Mapping[str, Any]
+Parameters = Mapping[str, Any] | xr.Dataset
 """By name, arrays that broadcast to (draw, region); or a Dataset with those dimensions."""
 
 

@@ -1,0 +1,114 @@
+"""Effective samples per second of our NUTS, our DE-MCMC and numpyro's stock NUTS, side by side.
+
+Run as `python benchmarks/samplers.py`. All three sample the same posterior, with the shared values
+at the published ones, and start from the same best fit. Times include warm-up and compilation.
+With `--data demo --shared sample` it checks our NUTS against numpyro's on the joint model.
+"""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+import numpyro
+import xarray as xr
+from numpyro.infer import NUTS, init_to_value
+
+import epiloop
+from epiloop.inference.agreement import agreement
+from epiloop.inference.diagnostics import summarise
+from epiloop.inference.posterior import TOTALS, Posterior
+from epiloop.inference.run import infer
+from epiloop.inference.settings import Settings
+from epiloop.models.nations import MODEL
+from epiloop.models.numpyro_model import numpyro_model
+from epiloop.models.priors import Prior, to_level
+from epiloop.models.problem import Problem
+
+STOCK_WARMUP = 500
+
+
+def stock_nuts(
+    problem: Problem, best: Posterior, held: dict, minutes: float
+) -> tuple[Posterior | None, int]:
+    """Run one chain with a dense metric until time is up. Returns its draws, and its iterations."""
+    prior, deadline = Prior(problem), time.monotonic() + 60 * minutes
+    levels = np.stack([to_level(p, best.best[p.name].to_numpy()) for p in prior.regional], 1)
+    inside = prior.box.level(prior.box.position(levels).clip(-6, 6))
+    start = {name: float(best.best[name]) * (1 - 1e-3) for name in prior.hyper_names()}
+    for p, level in zip(prior.regional, inside.T, strict=True):
+        start[f"log10_{p.name}" if p.scale == "log10" else p.name] = level
+    with jax.enable_x64(True):
+        model = numpyro.handlers.condition(numpyro_model(problem), held)
+        kernel = NUTS(model, dense_mass=True, init_strategy=init_to_value(values=start))
+        state = kernel.init(jax.random.key(0), STOCK_WARMUP)
+        advance, named = (
+            jax.jit(lambda s: kernel.sample(s, (), {})),
+            jax.jit(kernel.postprocess_fn((), {})),
+        )
+        kept = []
+        while time.monotonic() < deadline:
+            state = advance(state)
+            if int(state.i) > STOCK_WARMUP:
+                kept.append(jax.device_get(named(state.z)))
+    if len(kept) < 8:
+        return None, int(state.i)
+    draws = xr.Dataset(coords={"region": problem.regions})
+    for name in (best.best.keys() & kept[0].keys()) - held.keys():
+        values = np.stack([draw[name] for draw in kept])[None]
+        draws[name] = (("chain", "draw", "region")[: values.ndim], values)
+    return Posterior(draws, held, best.best), int(state.i)
+
+
+def report(name: str, posterior: Posterior, seconds: float) -> None:
+    table = summarise(posterior).dropna(subset="r_hat")
+    table = table[~table["variable"].isin(TOTALS)]
+    speed, good = table["ess_bulk"] / seconds, (table["r_hat"] < 1.05).mean()
+    print(
+        f"| {name} | {seconds:.0f} | {speed.min():.3g} | {speed.median():.3g} | {good:.0%} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", default="nations-2020")
+    parser.add_argument("--regions", help="by default, the 8 most populous")
+    parser.add_argument("--shared", default="published", choices=["published", "sample"])
+    parser.add_argument("--minutes", type=float, default=5, help="the most for each sampler")
+    options = parser.parse_args()
+    panel = epiloop.load(options.data)
+    largest = list(panel.constants["population"].nlargest(8).index)
+    problem = Problem(
+        MODEL, panel.select(options.regions.split(",") if options.regions else largest)
+    )
+    shared = "published" if options.shared == "published" else "estimate"
+    best = infer(problem, Settings("map", shared=shared, restarts=32))
+
+    print(f"Regions: {', '.join(problem.regions)}\n")
+    print(
+        "| Sampler | Seconds | Worst ESS/s | Median ESS/s | R-hat < 1.05 |\n| --- | --- | --- | --- | --- |"
+    )
+    fits = {}
+    for method in ("nuts", "demc"):
+        began = time.monotonic()
+        settings = Settings(method, shared=options.shared, max_minutes=options.minutes)
+        fits[method] = infer(problem, settings, init=best.best)
+        report(f"epiloop {method}", fits[method], time.monotonic() - began)
+    began = time.monotonic()
+    stock, iterations = stock_nuts(problem, best, dict(fits["nuts"].held), options.minutes)
+    seconds = time.monotonic() - began
+    if stock is None:
+        bound = f"< {iterations / seconds:.3g}"
+        print(f"| numpyro NUTS | {seconds:.0f} | {bound} | {bound} | |")
+        print(
+            f"\nnumpyro was still warming up. The bound takes its {iterations} iterations as independent."
+        )
+    else:
+        report("numpyro NUTS", stock, seconds)
+        print(f"\nOur NUTS against numpyro's. {agreement(fits['nuts'], stock).verdict}")
+    print(f"\nNUTS against DE-MCMC. {agreement(fits['nuts'], fits['demc']).verdict}")
+
+
+if __name__ == "__main__":
+    main()
