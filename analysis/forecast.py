@@ -55,7 +55,8 @@ def assumptions(problem: Problem) -> list[str]:
             f"The data end on {problem.clock.last.date()}. After that the parameters stay as "
             "estimated, unless a scenario changes them."
         )
-    for name in problem.model.needs:
+    observed = [observation.series for observation in problem.model.observed]
+    for name in (name for name in problem.model.needs if name not in observed):
         table = problem.panel.series[name].transpose("date", "region").to_pandas()
         ends = pd.DatetimeIndex([table[region].last_valid_index() for region in table])
         if (early := ends[ends < last]).size:

@@ -1,30 +1,42 @@
-"""Compare forms of the correlated likelihood by best fits, on data that end before the final test.
+"""Compare forms of the correlated likelihood, without looking at the final test.
 
-    python benchmarks/likelihood_forms.py
+    python benchmarks/likelihood_forms.py synthetic
+    python benchmarks/likelihood_forms.py cut-off
 
-Each form is fitted to the 30 most populous countries up to 2020-07-29, and scored on the weeks
-from there to 2020-09-30. The forecasts hold the errors and the reporting noise, but no uncertainty
-in the parameters.
+`synthetic` fits each form's own parameters to the gap between noisy synthetic reports and the true
+model. `cut-off` finds each form's best fit to the data up to 2020-07-29, and scores its forecast
+to 2020-09-30, which has no uncertainty in the parameters. Both use the 30 most populous countries.
 """
 
+import sys
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import optimize
 
 import epiloop
 from epiloop.analysis.estimates import quantiles
 from epiloop.analysis.estimates_tables import fitted_counts
 from epiloop.analysis.forecast import forecast
 from epiloop.analysis.hubverse import QUANTILES, weekly
+from epiloop.analysis.parameter_files import read_parameters
+from epiloop.analysis.synthetic import synthesise
 from epiloop.analysis.validation.holdout import score
+from epiloop.data_pipeline.panel import Panel
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
-from epiloop.models.correlated import with_correlated_errors
+from epiloop.models.compiled import compiled
+from epiloop.models.correlated import PARAMETERS, CorrelatedWeeks, with_correlated_errors
 from epiloop.models.nations import MODEL
 from epiloop.models.problem import Problem
+from epiloop.models.quantities import Values
 from epiloop.models.record import Model
 from epiloop.models.settings import with_constants
+from epiloop.models.simulation import simulate
 
 CUTOFF, END = "2020-07-29", "2020-09-30"
 NORMAL = 1000
@@ -59,9 +71,34 @@ def scored(early: Problem, best: xr.Dataset, whole: Problem) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def main() -> None:
-    panel = epiloop.load("nations-2020", until=END)
-    panel = panel.select(list(panel.constants["population"].nlargest(30).index))
+def on_synthetic_data(panel: Panel) -> None:
+    problem, likelihood = Problem(MODEL, panel), CorrelatedWeeks()
+    truth = read_parameters(panel.published, problem)
+    drawn = Problem(MODEL, synthesise(problem, truth, np.random.default_rng(100), noise=0.1)[0])
+    true = simulate(replace(problem, fitting=False), truth, ["reported_cases", "reported_deaths"])
+    mean = np.hstack([true[f"reported_{name}"].to_numpy().T for name in drawn.counts])
+    counts = np.hstack(list(drawn.counts.values()))
+    data, lanes = likelihood.prepare(counts, np.isfinite(counts)), counts.shape[1]
+    factors = [float(truth[f"{name}_dispersion_factor"]) for name in ("case", "death")]
+    dispersion = np.outer(factors, truth["dispersion"]).ravel()
+
+    @compiled
+    @jax.value_and_grad
+    def loss(x: jax.Array, tails: float) -> jax.Array:
+        errors = {"error_persistence": x[0], "error_momentum": x[1], "any_error": jnp.exp(x[2:])}
+        v = Values(errors, error_tails=tails, dispersion=dispersion, series="any")
+        return -likelihood.log_density(v, jnp.asarray(mean), data).sum()
+
+    for name, (tails, held) in FORMS.items():
+        limits = [(held.get(p.name, p.low), held.get(p.name, p.high)) for p in PARAMETERS]
+        limits += [(-6, 1)] * lanes
+        start = np.mean(limits, axis=1)
+        found = optimize.minimize(loss, start, (np.float64(tails),), jac=True, bounds=limits)
+        print(f"{name}: log density {-found.fun:.0f}; persistence, momentum {found.x[:2].round(2)}")
+
+
+def on_an_earlier_cut_off(panel: Panel) -> None:
+    panel = panel.select(until=END)
     settings = Settings("map", shared="estimate", flat_means=True)
     models = {name: form(*choice) for name, choice in FORMS.items()} | {"default": MODEL}
     start = None
@@ -76,4 +113,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    world = epiloop.load("nations-2020")
+    largest = world.select(list(world.constants["population"].nlargest(30).index))
+    {"synthetic": on_synthetic_data, "cut-off": on_an_earlier_cut_off}[sys.argv[1]](largest)

@@ -42,7 +42,8 @@ from epiloop.models.record import Model
 from epiloop.models.simulation import simulate
 
 BASELINE = "carried-forward"
-FORECAST_DRAWS = 1000
+FORECAST_DRAWS = 500
+"""Enough for the outer quantiles. A smaller posterior is repeated, with new noise each time."""
 
 
 def holdout(
@@ -120,7 +121,9 @@ def _trial(
     whole: Problem, known: Panel, posterior: Posterior, cutoff: pd.Timestamp, seed: int
 ) -> _Trial:
     ahead = replace(whole, panel=_with_later_drivers(known, whole))
-    run = forecast(ahead, posterior, draws=FORECAST_DRAWS, seed=seed, variables=(), since=cutoff)
+    draws = posterior.parameters(FORECAST_DRAWS)
+    draws = draws.isel(draw=np.arange(FORECAST_DRAWS) % draws.sizes["draw"])
+    run = forecast(ahead, draws, draws=FORECAST_DRAWS, seed=seed, variables=(), since=cutoff)
     trial = _Trial({}, {}, {})
     for series in map(str, run):
         later = _after(whole, series, cutoff)

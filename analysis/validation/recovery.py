@@ -73,6 +73,7 @@ def recovery(
     )
     panel, _ = synthesise(problem, truth, rng, noise=noise, noisy=names)
     synthetic, notes = usable(replace(problem, panel=panel))
+    _check_closed_loop(problem, replace(problem, panel=panel))
     notes.insert(0, _describe(from_prior, noise, names))
 
     found, fits = {}, {}
@@ -117,6 +118,16 @@ def _describe(from_prior: bool, noise: float, names: Sequence[str]) -> str:
         f"{noise:.0%} autocorrelated noise on {' and '.join(names)}" if noise else "no extra noise"
     )
     return f"Synthetic data from {'the prior' if from_prior else 'given parameters'}, with {extra}."
+
+
+def _check_closed_loop(template: Problem, synthetic: Problem) -> None:
+    """Refuse a model that is driven by the very reports which are replaced."""
+    before, after = ({**p.inputs.drivers, **p.inputs.steps} for p in (template, synthetic))
+    if not all(np.array_equal(before[name], after[name]) for name in before):
+        raise InputError(
+            f"The {template.model.name} model takes the reports as an input, so a fit to synthetic "
+            "reports would not be a fit of the model that made them. Use `validate holdout`."
+        )
 
 
 def _noisy(model: Model, names: Sequence[str] | None) -> list[str]:

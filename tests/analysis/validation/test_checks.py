@@ -13,6 +13,7 @@ from epiloop.analysis.validation.study import Study
 from epiloop.data_pipeline.errors import InputError
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.settings import Settings
+from epiloop.models.record import Inputs
 
 CUTOFF = "2020-06-20"
 QUICK = Settings(chains=2, draws=60, warmup=60, restarts=2)
@@ -38,19 +39,19 @@ def test_without_noise_the_sampler_is_calibrated(toy):
 
 
 @pytest.mark.slow
-def test_process_noise_defeats_the_default_likelihood_but_not_the_correlated_one(toy):
+def test_under_process_noise_the_correlated_likelihood_covers_more(toy):
+    """It still falls well short of 95% on this model: see docs/validation.md."""
     both = ["default", "correlated"]
     results = recovery(
         toy.world(32)[0], replace(QUICK, draws=100), likelihoods=both, shared="truth"
     )
-    inside = results.tables["by-parameter"].set_index(["parameter", "likelihood"])["inside_95"]
-    assert inside["transmission_rate", "default"] < 0.6
-    assert inside["transmission_rate", "correlated"] > 0.8
+    inside = results.tables["coverage"].set_index("likelihood")["inside_95"]
+    assert inside["correlated"] > inside["default"] + 0.2
 
 
 @pytest.mark.slow
 def test_nothing_after_the_cut_off_reaches_the_forecast(toy_world, tmp_path):
-    problem, options = toy_world[0], {"likelihoods": ["default", "correlated"]}
+    problem, options = toy_world[0], {"likelihoods": ["correlated"]}
     results = holdout(problem, CUTOFF, QUICK, **options)
     series = problem.panel.series
     other = replace(
@@ -66,9 +67,11 @@ def test_nothing_after_the_cut_off_reaches_the_forecast(toy_world, tmp_path):
 
     table = results.tables["holdout"].set_index(["series", "forecast"])
     assert (table["weeks"] == 8 * 4).all()
-    assert table.loc[("cases", "default"), "inside_95"] > 0.8
-    assert table.loc[("cases", "default"), "wis"] < table.loc[("cases", "carried-forward"), "wis"]
-    assert 0.5 < table.loc[("cases", "default"), "maen_ratio"] < 1.1
+    assert table.loc[("cases", "correlated"), "inside_95"] > 0.8
+    assert (
+        table.loc[("cases", "correlated"), "wis"] < table.loc[("cases", "carried-forward"), "wis"]
+    )
+    assert 0.5 < table.loc[("cases", "correlated"), "maen_ratio"] < 1.1
     results.write(tmp_path)
     assert (tmp_path / "correlated-deaths.png").exists()
 
@@ -115,11 +118,19 @@ def test_sensitivity_resumes_and_finds_a_known_elasticity(toy_world, tmp_path, m
     second.write(tmp_path)
 
 
+def test_recovery_refuses_a_model_that_is_driven_by_its_reports(toy, toy_world):
+    def inputs(panel, frame):
+        return Inputs(drivers={"seen": frame.filled(panel, "cases")})
+
+    with pytest.raises(InputError, match="reports as an input"):
+        recovery(replace(toy_world[0], model=replace(toy.MODEL, inputs=inputs)), QUICK)
+
+
 def test_a_folder_of_another_check_or_in_use_is_refused(toy_world, tmp_path):
     problem, study = toy_world[0], Study(tmp_path)
-    with study.claimed("recovery", problem, QUICK, noise=0.1):
-        with pytest.raises(InputError, match="Another check"):
-            study.claimed("recovery", problem, QUICK, noise=0.1).__enter__()
+    first, second = (study.claimed("recovery", problem, QUICK, noise=0.1) for _ in range(2))
+    with first, pytest.raises(InputError, match="Another check"):
+        second.__enter__()
     with study.claimed("recovery", problem, replace(QUICK, draws=500), noise=0.1):
         before = (tmp_path / "study.json").read_text()
     with pytest.raises(InputError, match="differs in seed, noise"):

@@ -47,7 +47,9 @@ def test_the_model_is_read_in_the_middle_of_the_survey(toy_world, toy_draws, tmp
     infected = forecast(toy_world[0], toy_draws)["true_cases"].sel(
         region="Isle 0", date="2020-06-08"
     )
-    assert results.tables["serology"]["model"].tolist() == pytest.approx([float(infected.median()) / 1e7])
+    assert results.tables["serology"]["model"].tolist() == pytest.approx(
+        [float(infected.median()) / 1e7]
+    )
     assert "Mars" in results.notes[0]
     assert "Isle 1" in results.notes[1]
 
