@@ -26,7 +26,7 @@ from epiloop.models.record import Model, plain_name
 
 _MEANS = "InputAve"
 _HEADER = ":COMSYS epiloop parameters, format 1, day zero {:%Y-%m-%d}\n"
-_DAY_ZERO = re.compile(r"^\s*:COMSYS epiloop .*day zero (\S+)", re.MULTILINE)
+_DAY_ZERO = re.compile(r"epiloop\s+parameters,\s+format\s+(\d+),\s+day\s+zero\s+(\S+)", re.I)
 _ROUNDING = 1e-9  # relative; a value on a bound may have gone through a logarithm and back
 
 
@@ -57,8 +57,17 @@ class Point:
 
         With `partial`, as for the start of a fit, regions and parameters may be absent.
         """
-        values = self.values.reindex(region=problem.regions)
+        values = self.values
+        if "region" in values.dims:
+            values = values.reindex(region=problem.regions)
+        values = values.assign_coords(region=problem.regions)
         present = [p for p in problem.model.parameters if p.name in values]
+        for p in present:
+            if set(values[p.name].dims) - ({"region"} if not p.shared else set()):
+                shape = "one value" if p.shared else "one value, or one by region"
+                raise InputError(f"{self.origin}: {p.name} must have {shape}.")
+            if not p.shared:
+                values[p.name] = values[p.name].broadcast_like(values["region"])
         if partial:
             known = values[[p.name for p in present if not p.shared]].notnull()
             covered = known.to_dataarray().all("variable").values if known else []
@@ -167,7 +176,9 @@ def _position(panel: Panel, subscript: str | None) -> slice | list[int]:
 
 def _day_zero(path: Path, model: Model, panel: Panel) -> pd.Timestamp:
     if stated := _DAY_ZERO.search(read_text(path)):
-        return parse_date(stated[1], f"{path}, day zero")
+        if stated[1] != "1":
+            raise InputError(f"{path} has format {stated[1]}, and this epiloop reads format 1.")
+        return parse_date(stated[2], f"{path}, day zero")
     return DAY_ZERO if model.name == "nations" else model.clock(panel).day_zero
 
 

@@ -30,7 +30,7 @@ _INDICATORS = {
 }
 _FIRST_PEOPLE = 50.0  # ratios among fewer infected people than this are numerical noise
 _LEAD_DAYS = 14
-_MOST_LANES = 12_000  # draws × regions, which keeps a report to seconds and about 0.5 GB
+_MOST_LANES = 12_000  # draws × regions, which keeps a report to seconds
 _FEWEST_DRAWS = 40
 
 
@@ -119,8 +119,7 @@ def fit_charts(problem: Problem, daily: xr.Dataset) -> dict[str, list[Chart]]:
         )
         for i, region in enumerate(problem.regions)
     }
-    total = totals(daily[[name for name in _REPORTED_AS if name in daily]])
-    overall = {str(name): _bands(values) for name, values in total.items()}
+    overall = {name: _bands(totals(daily[[name]])[name]) for name in _REPORTED_AS if name in daily}
     whole = {name: table[TOTAL].to_numpy() for name, table in data.items()}
     charts[TOTAL] = _true_charts(problem.dates, overall, whole, _shown_days(overall))
     return charts

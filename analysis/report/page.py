@@ -73,7 +73,8 @@ def render(
 def _with_latest(table: pd.DataFrame, problem: Problem, daily: xr.Dataset) -> pd.DataFrame:
     """Add the share infected, the IFR and R_E on the last day, as far as the model has them."""
     last = daily.isel(date=-1, drop=True)
-    medians = with_total(last, totals(last)).median("draw").to_dataframe()
+    last = with_total(last, totals(last)) if "true_deaths" in last else last
+    medians = last.median("draw").to_dataframe()
     table = table.join(medians.filter(["ifr", "reproduction_number"]))
     if "true_cases" in table and "population" in problem.constants:
         people = pd.Series(problem.constants["population"], problem.regions)

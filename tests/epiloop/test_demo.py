@@ -1,3 +1,7 @@
+import re
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -6,6 +10,8 @@ from epiloop.analysis.demo import demo_world
 from epiloop.data_pipeline.files import read_csv
 from epiloop.models.nations import MODEL
 from epiloop.models.problem import Problem
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_demo_world_follows_from_its_parameters():
@@ -26,11 +32,19 @@ def test_the_numpyro_model_asks_for_float64():
 
 
 @pytest.mark.slow
-def test_a_short_demo_prints_the_truth_and_owns_up(cli, tmp_path):
-    result = cli("demo", "--out", tmp_path, "--draws", 8)
+def test_a_short_demo_prints_the_truth_and_owns_up(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(epiloop, "fit", partial(epiloop.fit, chains=2, warmup=6, restarts=0))
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path / "runs" / "demo"
+    result = cli("demo", "--draws", 8)
     assert result.status == 0
     assert f"{demo_world().truth.loc['Brisca', 'true_cases']:,.0f}" in result.out
     assert "NOT CONVERGED" in result.out
     assert "uncertainty is left out" in result.out
-    assert "Synthetic data" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert read_csv(tmp_path / "summary.csv")["synthetic"].all()
+    assert "Synthetic data" in (folder / "report.html").read_text(encoding="utf-8")
+    assert read_csv(folder / "summary.csv")["synthetic"].all()
+
+    for page in ("report.md", "api.md"):  # their examples work on the demo's folder
+        (example,) = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
+        exec(example, {})
+    assert (tmp_path / "eskaria.pdf").exists()

@@ -101,6 +101,7 @@ def test_moving_a_control_in_a_browser(cli, toy, run, page, tmp_path):
         numbers = download(page, "Download the numbers", tmp_path / "explore.csv")
         page.get_by_role("button", name="Reset").click()
         expect(averted).to_have_text("0", timeout=30_000)
+        page.goto("about:blank")  # or it would complain when the server stops
 
     assert set(read_csv(numbers)["region"]) == {"=1+1"}
     result = cli("forecast", run.folder, *options, "--scenario", scenario, "--out", tmp_path / "f")

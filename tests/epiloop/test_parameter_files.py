@@ -57,6 +57,13 @@ def test_a_run_and_its_out_file_simulate_its_best_fit(toy, run):
     np.testing.assert_allclose(from_run["true_cases"][:, -1], run.posterior.best["true_cases"])
 
 
+def test_one_value_may_serve_all_regions(toy, run):
+    point = xr.Dataset({p.name: p.typical for p in run.problem().model.parameters})
+    assert epiloop.simulate(run.panel, point, model=toy.model).sizes["region"] == 3
+    with pytest.raises(epiloop.InputError, match="one by region"):
+        epiloop.simulate(run.panel, run.posterior.draws, model=toy.model)
+
+
 def test_regions_without_published_estimates_are_named(shared, caplog):
     problem, point = problem_at("tradeoff-2020", "published", model="tradeoff")
     assert len(problem.regions) == point.sizes["region"] == 115

@@ -76,9 +76,9 @@ def test_the_report_in_a_browser(run, toy, page):
     [("seirb", "seirb-2021"), ("tradeoff", "tradeoff-2020"), ("transfer", "transfer-2020")],
 )
 def test_every_model_gets_a_report(shared, page, tmp_path, model, data):
-    options = {"regions": ["Germany", "Italy"], "method": "map", "restarts": 0}
+    options = {"regions": ["Germany", "Switzerland"], "method": "map", "restarts": 0}
     epiloop.fit(data, model=model, out=tmp_path, **options)
     page.goto((tmp_path / "report.html").as_uri())
-    assert page.locator("#table tbody a").all_inner_texts() == ["Germany", "Italy"]
+    assert page.locator("#table tbody a").all_inner_texts() == ["Germany", "Switzerland"]
     assert page.locator("#region-1 .line").count() >= 2
     assert not re.search(r"\bnan\b", page.locator("body").inner_text())

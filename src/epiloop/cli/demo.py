@@ -15,7 +15,7 @@ from epiloop.cli.options import option
 def demo(
     out: Annotated[Path, option("RUN", "The run folder.")] = Path("runs/demo"),
     draws: options.Draws = None,
-    max_minutes: Annotated[float, option("X", "The time limit without --draws.")] = 4.0,
+    max_minutes: Annotated[float, option("X", "The time limit without --draws.")] = 5.0,
     seed: options.Seed = 0,
 ) -> None:
     """Fit a synthetic world whose truth is known, offline."""
