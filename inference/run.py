@@ -14,6 +14,7 @@ from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.inference import results, search, warmup
 from epiloop.inference.checkpoint import Checkpoint
 from epiloop.inference.diagnostics import diagnose
+from epiloop.inference.evolve import evolve
 from epiloop.inference.joint import Joint
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.ridge import Free
@@ -26,8 +27,8 @@ from epiloop.inference.workers import Pool, workers
 from epiloop.models.priors import Hyper, Prior, to_level
 from epiloop.models.problem import Problem
 
-_MINUTES, _WARMUP = 60.0, 150
-_ROUNDS = 6  # of restarts, by default
+_MINUTES, _WARMUP = 55.0, 150
+_ROUNDS, _ROUGH_ROUNDS = 6, 12  # of restarts, by default
 _SEARCH_SHARE_OF_TIME = 0.3  # at most, when there is a time limit
 
 
@@ -87,7 +88,7 @@ def _search(
     each, cold = search.starts_a_round(regions), not np.isfinite(position).all()
     restarts = settings.restarts
     if restarts is None:
-        restarts = _ROUNDS * each if cold else 0
+        restarts = (_ROUGH_ROUNDS if target.rough else _ROUNDS) * each if cold else 0
     counts = [min(each, left) for left in range(max(restarts, cold), 0, -each)]
 
     stage, peaks = 0, Peaks.none(prior, hyper)
@@ -187,6 +188,12 @@ def infer(
             with _timed(seconds, "search"):
                 peaks = _search(target, pool, settings, init, saved, progress, began + for_search)
             if settings.method == "map":
+                if target.rough:
+                    exact = replace(problem, vensim=problem.panel.day_zero is not None)
+                    smooth = target
+                    target = Target(exact, flat_means=settings.flat_means, device=device)
+                    with _timed(seconds, "finish"):
+                        peaks = evolve(smooth, target, pool, peaks, settings.seed)
                 free = _free(target.prior, settings, shared_move=settings.shared != "published")
                 return replace(results.best_fit(target, peaks, free), seconds=seconds)
             free = _free(target.prior, settings, shared_move=settings.shared == "sample")

@@ -43,7 +43,7 @@ class Target:
         self.prior = Prior(problem, flat_means=flat_means)
         self.density, self.arrays, self.device = Density.of(problem), Arrays.of(problem), device
         self.names = tuple(p.name for p in (*self.prior.regional, *self.prior.shared))
-        self.straighten = problem.model.straighten
+        self.straighten, self.rough = problem.model.straighten, problem.model.rough
         # A large model's tape must stay in the caches; a small one's cost is mostly in the calls.
         small = len(self.names) < 16
         self.width = max(

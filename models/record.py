@@ -132,6 +132,9 @@ class Model:
     """Help for sampling a curved ridge in the shared values. Given the means of the tight
     parameters, return for some of them a shift that, added to the logit of its mean, gives a
     quantity that the data pin down. A shift may use only means that are not shifted."""
+    rough: bool = False
+    """Whether the likelihood has corners or jumps. The search then restarts more often, and a best
+    fit ends without gradients: on the authors' own files, in their software's exact reading."""
 
     def quantity(self, name: str) -> Parameter | Constant:
         """Return the parameter or constant that has this name, ours or the authors'."""

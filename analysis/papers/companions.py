@@ -92,8 +92,9 @@ def values_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def objective(fitted: Fitted) -> pd.Series:
-    """Return each region's log-likelihood less its penalties."""
-    terms = log_likelihood(fitted.problem, fitted.point).sum("date", skipna=False).to_dataframe()
+    """Return each region's log-likelihood less its penalties, in the authors' exact reading."""
+    exact = replace(fitted.problem, vensim=True)
+    terms = log_likelihood(exact, fitted.point).sum("date", skipna=False).to_dataframe()
     series = [observation.series for observation in fitted.problem.model.observed]
     return terms[series].sum(axis=1, skipna=False) - terms.drop(columns=series).sum(axis=1)
 

@@ -20,5 +20,6 @@ MODEL = Model(
     needs=("cases", "deaths"),
     clock=inputs.clock,
     inputs=inputs.inputs,
+    rough=True,
     sources=equations.SOURCES,
 )

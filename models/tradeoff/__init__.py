@@ -21,6 +21,7 @@ MODEL = Model(
     clock=inputs.clock,
     inputs=inputs.inputs,
     time_step=1.0,
+    rough=True,
     sources=equations.SOURCES,
     no_forecast=(
         "The tradeoff model predicts each day's cases from the reports up to the day before, so "
