@@ -59,7 +59,7 @@ def best_point(estimate: Estimate) -> xr.Dataset:
 
 def model_variables(problem: Problem) -> list[str]:
     """Return the names of the model's stocks and variables, without running it."""
-    parameters = {p.name: np.ones(len(problem.regions)) for p in problem.model.parameters}
+    parameters: dict = {p.name: np.ones(len(problem.regions)) for p in problem.model.parameters}
     with jax.enable_x64(True):
         lanes = Arrays.of(problem, observed=False).lanes(parameters)
         return list(jax.eval_shape(lambda x: solve(problem.dynamics, x).daily, lanes))
@@ -195,7 +195,9 @@ def estimates(
 
 def reported_so_far(problem: Problem, series: str) -> xr.DataArray:
     """Return the reported running total on each simulated day, held through gaps."""
-    total = problem.panel.reported_total(series).transpose("date", "region").to_pandas()
+    total: pd.DataFrame = (
+        problem.panel.reported_total(series).transpose("date", "region").to_pandas()
+    )
     filled = total.reindex(total.index.union(problem.dates)).ffill().fillna(0.0).loc[problem.dates]
     return xr.DataArray(filled.to_numpy().T, {"region": problem.regions, "date": problem.dates})
 

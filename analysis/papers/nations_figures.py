@@ -124,7 +124,7 @@ def _ranked(
 ) -> Figure:
     """Draw a row for each region that has a value, the highest first."""
     bands = {label: intervals(draws) for label, draws in values.items()}
-    order = next(iter(bands.values()))["median"].to_pandas().dropna().sort_values(ascending=False)
+    order = next(iter(bands.values()))["median"].to_series().dropna().sort_values(ascending=False)
     figure, (axes,) = new_figure(size=(7, 1.6 + 0.135 * len(order)))
     for index, (label, interval) in enumerate(bands.items()):
         dots(
@@ -197,7 +197,7 @@ def _dilemma(panel: Panel, found: Estimates) -> Figure:
     left.set(xscale="log", ylabel="Reproduction number")
     count_axis(left.xaxis)
 
-    hardest = panel.reported_total("cases").max("date").to_pandas().idxmax()
+    hardest = panel.reported_total("cases").max("date").to_series().idxmax()
     run = found.daily.sel(region=hardest).tail(date=RECENT_DAYS).median("draw")
     weeks = run.coarsen(date=7, boundary="trim", side="right").mean()  # type: ignore[attr-defined]
     deaths = 1e6 * weeks["daily_deaths"] / panel.constants["population"][hardest]

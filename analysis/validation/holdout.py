@@ -69,41 +69,41 @@ def holdout(
         Also find the best fit to all the data, to compare its error with the forecast's (Table S4).
     """
     needs_draws(settings)
-    cutoff = _checked_cutoff(problem, cutoff)
+    day = _checked_cutoff(problem, cutoff)
     if settings.shared == "published":
         raise InputError(
             "The published shared values come from later data: sample or estimate them."
         )
     settings = replace(settings, flat_means=True)
     models = with_likelihoods(problem.model, likelihoods)
-    early, notes = usable(replace(problem, panel=(known or problem.panel).select(until=cutoff)))
+    early, notes = usable(replace(problem, panel=(known or problem.panel).select(until=day)))
     problem = replace(problem, panel=problem.panel.select(early.regions))
     actual = xr.Dataset(
         {o.series: fitted_counts(problem, o.series) for o in problem.model.observed}
     )
-    if weekly(actual.to_dataarray(), cutoff).isnull().all():
-        raise InputError(f"No region has a whole week of data to predict after {cutoff.date()}.")
+    if weekly(actual.to_dataarray(), day).isnull().all():
+        raise InputError(f"No region has a whole week of data to predict after {day.date()}.")
 
     trials, fits = {}, {}
-    with study.claimed("holdout", problem, settings, cutoff=cutoff, known=early.panel.digest()):
+    with study.claimed("holdout", problem, settings, cutoff=day, known=early.panel.digest()):
         for name, model in models.items():
             whole = replace(problem, model=uninformed(model))
             posterior = study.fit(name, replace(early, model=whole.model), settings)
-            trials[name] = _trial(whole, early.panel, posterior, cutoff, settings.seed)
+            trials[name] = _trial(whole, early.panel, posterior, day, settings.seed)
             if maen_ratio:
                 search = Settings("map", seed=settings.seed, shared="estimate", flat_means=True)
                 current = study.fit(f"{name}-all-data", whole, search, posterior.best)
-                for series, errors in _maen_ratio(whole, posterior, current, cutoff).items():
+                for series, errors in _maen_ratio(whole, posterior, current, day).items():
                     trials[name].regions[series] |= errors
             fits[name] = convergence(posterior)
             notes.append(f"{name}: {diagnose(posterior).verdict}")
     weeks = {name: trial.weeks for name, trial in trials.items()}
-    weeks[BASELINE] = _baseline(early, actual, cutoff, settings.seed)
+    weeks[BASELINE] = _baseline(early, actual, day, settings.seed)
     tables = _tables(_long(weeks), _long({name: t.regions for name, t in trials.items()}), fits)
     drawn = {"scores": figures.scores(tables["by-horizon"])}
     for name, trial in trials.items():
         drawn |= {f"{name}-{series}": figure for series, figure in trial.figures.items()}
-    notes.insert(0, f"Fitted to {cutoff.date()}; later weeks are predicted with the actual tests.")
+    notes.insert(0, f"Fitted to {day.date()}; later weeks are predicted with the actual tests.")
     if problem.panel.synthetic:
         notes.insert(0, "The data are synthetic.")
     return Results(tables, drawn, notes)

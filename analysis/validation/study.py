@@ -64,7 +64,7 @@ class Study:
         if self.folder is None:
             yield
             return
-        folder, model = check_folder(self.folder), problem.model
+        folder, model = check_folder(Path(self.folder)), problem.model
         choices = asdict(replace(settings, draws=None, max_minutes=None)) | more
         wanted = {"format": FORMAT, "check": check, "data": problem.panel.digest()}
         wanted |= {

@@ -50,8 +50,8 @@ def test_the_model_is_read_in_the_middle_of_the_survey(toy_world, toy_draws, tmp
     assert results.tables["serology"]["model"].tolist() == pytest.approx(
         [float(infected.median()) / 1e7]
     )
-    assert "Mars" in results.notes[0]
-    assert "Isle 1" in results.notes[1]
+    assert "Mars" in results.notes[1]
+    assert "Isle 1" in results.notes[2]
 
 
 def test_the_national_surveys_of_a_public_table(shared):
