@@ -12,6 +12,7 @@ import xarray as xr
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.models.compiled import BLOCK, blocks, compiled, in_parallel
 from epiloop.models.density import Arrays, Density, observation_values
+from epiloop.models.native.forward import solve_natively
 from epiloop.models.problem import Problem
 from epiloop.models.quantities import Values
 from epiloop.models.solve import Dynamics, Lanes, solve
@@ -106,7 +107,8 @@ def simulate(
     Parameters
     ----------
     variables
-        Stocks and variables to keep; all by default. Memory is that of the result.
+        Stocks and variables to keep; all by default. Memory is that of the result. Named ones are
+        solved by the native loop where the model allows it, which is many times faster.
     schedule
         Day-by-day changes. Runs that schedule the same names share one compilation.
     dates
@@ -124,6 +126,7 @@ def simulate(
         raise InputError(f"{date:%Y-%m-%d} is outside the simulated days, {span}.")
     arrays = Arrays.of(problem, observed=False)
     whole = (grid.shape[0], len(problem.dates), grid.regions)
+    record = tuple(sorted({*(variables or ()), *(o.mean for o in problem.model.observed)}))
     seed = None if reports is None else reports.integers(2**63)
 
     def run(lanes: np.ndarray) -> dict[str, np.ndarray]:
@@ -135,7 +138,8 @@ def simulate(
             factor, offset = (np.broadcast_to(part, whole)[draw, :, region].T for part in change)
             varied[name] = factor * values[name] + offset
         given = Lanes(values, data.drivers, data.steps, varied, data.first_time[0])
-        daily, last = _solver(problem.dynamics)(given)
+        native = None if variables is None else solve_natively(problem.dynamics, given, record)
+        daily, last = native or _solver(problem.dynamics)(given)
         for name in set(variables or ()) - daily.keys():
             raise unknown(f"variable of the {problem.model.name} model", name, daily)
         result = {

@@ -21,12 +21,12 @@ from epiloop.analysis.estimates import (
 from epiloop.analysis.explore.levers import Levers
 from epiloop.analysis.figures.charts import Chart, scenario_charts
 from epiloop.analysis.forecast import extended
-from epiloop.analysis.quick_runs import quick_run
 from epiloop.analysis.scenarios import BASELINE, Scenario, apply, policy_start
 from epiloop.analysis.totals import ALL_REGIONS
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, escape_cell
 from epiloop.models.problem import Problem
+from epiloop.models.simulation import simulate
 
 DAYS_AHEAD = 180
 # A redraw should feel immediate, so the total of many regions gets fewer draws than one region.
@@ -97,7 +97,7 @@ class Simulator:
         else:
             problem = replace(problem, panel=problem.panel.select([region]))
         problem, schedule = apply(scenario, problem, self.levers.factors)
-        return quick_run(problem, as_draws(self.estimate, count), self.variables, schedule=schedule)
+        return simulate(problem, as_draws(self.estimate, count), self.variables, schedule=schedule)
 
     def outcome(self, region: str, positions: Mapping[str, Any]) -> Outcome:
         """Return what happens in a region, or the `TOTAL`, with the levers at these positions."""

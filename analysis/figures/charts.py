@@ -10,9 +10,9 @@ import xarray as xr
 
 from epiloop.analysis.estimates import DRAWS, TOTAL, intervals, standard_variables, totals
 from epiloop.analysis.figures.style import BLUE, COLOURS, GREEN, VERMILION
-from epiloop.analysis.quick_runs import quick_run
 from epiloop.inference.posterior import Posterior
 from epiloop.models.problem import Problem
+from epiloop.models.simulation import simulate
 
 LEVEL = 0.95
 PER_DAY = "people a day"
@@ -103,7 +103,7 @@ def daily_draws(problem: Problem, posterior: Posterior) -> xr.Dataset:
     """Return the standard variables and noisy reports, for fewer draws in a large fit."""
     count = int(np.clip(_MOST_LANES // len(problem.regions), _FEWEST_DRAWS, DRAWS))
     draws, rng = posterior.parameters(count), np.random.default_rng(0)
-    return quick_run(problem, draws, standard_variables(problem), reports=rng)
+    return simulate(problem, draws, standard_variables(problem), reports=rng)
 
 
 def fit_charts(problem: Problem, daily: xr.Dataset) -> dict[str, list[Chart]]:

@@ -47,13 +47,18 @@ def test_scenarios_that_vary_different_things_share_one_compilation(toy, toy_wor
         traces.append(None)
         return toy.start(v)
 
-    problem = extended(replace(toy_world[0], model=replace(toy.MODEL, start=start)), UNTIL)
+    def traces_for(scenarios):
+        traces.clear()
+        model = replace(toy.MODEL, start=lambda v: start(v))  # a new model compiles anew
+        problem = extended(replace(toy_world[0], model=model), UNTIL)
+        compare_scenarios(problem, toy_draws, scenarios, variables=["true_cases"])
+        return len(traces)
+
     others = [
         Scenario("masks", (Intervention(multiply={"transmission_rate": 0.8}, start="2020-08-01"),)),
         Scenario("longer", (Intervention({"duration": 8}, regions=["Isle 1"]),)),
     ]
-    compare_scenarios(problem, toy_draws, [TREATMENT, *others], variables=["true_cases"])
-    assert len(traces) == 1
+    assert traces_for([TREATMENT, *others]) == traces_for([TREATMENT]) > 0
 
 
 def test_errors_in_the_data_are_carried_into_a_projection_but_not_a_counterfactual(toy_world):

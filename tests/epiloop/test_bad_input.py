@@ -54,6 +54,10 @@ CASES = [
 ]
 
 
+def compiled(*arguments, **options):
+    pytest.fail("something was compiled")
+
+
 @pytest.fixture
 def folder(nations, tmp_path, monkeypatch):
     days = range(1, 29)
@@ -70,7 +74,8 @@ def folder(nations, tmp_path, monkeypatch):
         (tmp_path / name).write_text("\n".join(content) + "\n")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("epiloop.data_pipeline.load._named", lambda name: nations)
-    monkeypatch.setattr("jax.stages.Lowered.compile", lambda *_, **__: pytest.fail("it compiled"))
+    monkeypatch.setattr("jax.stages.Lowered.compile", compiled)
+    monkeypatch.setattr("epiloop.models.native.loop.Loop.__init__", compiled)
     return tmp_path
 
 
