@@ -39,6 +39,7 @@ def test_simulate_matches_every_column_of_the_baseline(cli, reference, tmp_path)
     np.testing.assert_allclose(totals, world[["Global Cases", "Global Deaths"]], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_set_gives_the_reference_scenarios(cli, reference, tmp_path, scenario):
     theirs = pd.read_csv(reference / "v62_scenarios_daily.csv.gz").query("scenario == @scenario")
@@ -50,6 +51,7 @@ def test_set_gives_the_reference_scenarios(cli, reference, tmp_path, scenario):
     assert worst_error(pd.read_csv(tmp_path / "a.csv"), theirs.drop(columns="scenario")) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_named_scenario_matches_the_reference(nations, reference):
     theirs = pd.read_csv(reference / "v62_scenarios_daily.csv.gz")
     wanted = theirs.query("scenario == 'vaccination_listing' and country == 'Germany'")
