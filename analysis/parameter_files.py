@@ -21,7 +21,7 @@ from epiloop.data_pipeline.files import StrPath, atomic_write, parse_date
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.vensim import DAY_ZERO, read_out, write_out
 from epiloop.models.problem import Problem
-from epiloop.models.quantities import DATE, Parameter
+from epiloop.models.quantities import DATE, Constant, Parameter
 from epiloop.models.record import Model, plain_name
 
 _MEANS = "InputAve"
@@ -46,7 +46,7 @@ class Point:
     def constants_for(self, model: Model, panel: Panel) -> dict[str, float | str]:
         """Return the changed constants, with any in model time moved to the panel's day zero."""
         shift = (self.day_zero - model.clock(panel).day_zero).days
-        dates = {row.name for row in (*model.parameters, *model.constants) if row.unit == DATE}
+        dates = {row.name for row in _table(model) if row.unit == DATE}
         return {
             name: value + shift if name in dates and not isinstance(value, str) else value
             for name, value in self.constants.items()
@@ -70,7 +70,7 @@ class Point:
                 values[p.name] = values[p.name].broadcast_like(values["region"])
         if partial:
             known = values[[p.name for p in present if not p.shared]].notnull()
-            covered = known.to_dataarray().all("variable").values if known else []
+            covered = known.to_dataarray().all("variable").values if known else np.zeros(0, bool)
             if not np.any(covered):
                 raise InputError(f"{self.origin} has no values for this model in these regions.")
         else:
@@ -118,12 +118,17 @@ class Point:
         return given
 
 
+def _table(model: Model) -> tuple[Parameter | Constant, ...]:
+    return (*model.parameters, *model.constants)
+
+
 def read_point(path: StrPath, model: Model, panel: Panel) -> Point:
     """Read a `.out` file. Names may be ours or the authors'; other regions are passed over."""
     rows = read_out(path)
     index = {name: _position(panel, name) for name in {subscript for _, subscript in rows}}
-    table = (*model.parameters, *model.constants)
-    known = {plain_name(name): row for row in table for name in (row.source, row.name) if name}
+    known = {
+        plain_name(name): row for row in _table(model) for name in (row.source, row.name) if name
+    }
     means = {plain_name(p.source_mean or p.name): p.name for p in model.parameters}
     values = xr.Dataset(coords={"region": panel.regions})
     regional: dict[str, np.ndarray] = {}

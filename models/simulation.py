@@ -137,7 +137,7 @@ def simulate(
         for name, change in schedule.items():
             factor, offset = (np.broadcast_to(part, whole)[draw, :, region].T for part in change)
             varied[name] = factor * values[name] + offset
-        given = Lanes(values, data.drivers, data.steps, varied, data.first_time[0])
+        given = Lanes(values, data.drivers, data.steps, varied, data.first_time[0])  # type: ignore[arg-type]
         native = None if variables is None else solve_natively(problem.dynamics, given, record)
         daily, last = native or _solver(problem.dynamics)(given)
         for name in set(variables or ()) - daily.keys():

@@ -1,5 +1,8 @@
 """The simulator's page, in Bokeh: controls on one side, totals and charts on the other."""
 
+# Bokeh's type stubs lack its widgets and misdescribe its glyphs.
+# mypy: disable-error-code="arg-type, attr-defined, name-defined, union-attr"
+
 from html import escape
 from typing import Any
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from epiloop.data_pipeline.load import load as load_files
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.prepare import prepare as prepare
 
-Data = StrPath | pd.DataFrame | Panel
+Data: TypeAlias = StrPath | pd.DataFrame | Panel
 
 
 def load(

@@ -140,8 +140,9 @@ def fit(
     start = None if init is None else find_point(init, record, panel).on(problem, partial=True)
     manifest = _manifest(problem, recipe, settings, start, left_out)
     progress = progress or silent
-    options = {"init": start, "progress": progress, "scheduler": scheduler, "device": device}
-    run = partial(infer, problem, settings, **options)
+    run = partial(
+        infer, problem, settings, init=start, progress=progress, scheduler=scheduler, device=device
+    )
 
     with jax.enable_x64(True):
         if folder is None:

@@ -157,7 +157,7 @@ class Fit:
             if wanted[name] and name not in groups:
                 groups[name] = thinned._optional_group(name, model)
         if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)
+            return arviz.InferenceData(**groups)  # type: ignore[arg-type]
         return xr.DataTree.from_dict(groups)
 
     def _optional_group(self, name: str, model: str | Model | None = None) -> xr.Dataset:
