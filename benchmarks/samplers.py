@@ -87,7 +87,7 @@ def main() -> None:
 
     print(f"Regions: {', '.join(problem.regions)}\n")
     print(
-        "| Sampler | Seconds | Worst ESS/s | Median ESS/s | R-hat < 1.05 |\n| --- | --- | --- | --- | --- |"
+        "| Sampler | Seconds | Worst ESS/s | Median ESS/s | R-hat < 1.05 |\n" + "| --- " * 5 + "|"
     )
     fits = {}
     for method in ("nuts", "demc"):
@@ -101,9 +101,7 @@ def main() -> None:
     if stock is None:
         bound = f"< {iterations / seconds:.3g}"
         print(f"| numpyro NUTS | {seconds:.0f} | {bound} | {bound} | |")
-        print(
-            f"\nnumpyro was still warming up. The bound takes its {iterations} iterations as independent."
-        )
+        print(f"\nnumpyro was still warming up. The bound takes {iterations} draws as independent.")
     else:
         report("numpyro NUTS", stock, seconds)
         print(f"\nOur NUTS against numpyro's. {agreement(fits['nuts'], stock).verdict}")

@@ -92,7 +92,10 @@ def measure(row: str) -> None:
         if executor == "xla":
             example = jax.tree.map(lambda x: x[..., : target.width], target.arrays)
             target.kernels = XlaKernels(target.density, target.names, example)
-        parts = [(Block(target, x, np.dtype(precision)), values[x]) for x in blocks(len(values), target.width)]
+        parts = [
+            (Block(target, x, np.dtype(precision)), values[x])
+            for x in blocks(len(values), target.width)
+        ]
 
         def forward() -> Any:
             return [block.score(x) for block, x in parts]

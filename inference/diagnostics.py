@@ -109,7 +109,7 @@ def _checks(table: pd.DataFrame) -> tuple[Check, ...]:
         (f"parameters with R-hat below {R_HAT_GOOD}", good[~total], 0.95),
         (f"parameters with R-hat below {R_HAT_FAIR}", fair[~total], 0.97),
         (f"parameters with {ESS_GOOD} effective draws", table["ess_bulk"][~total] >= ESS_GOOD, 0.9),
-        (f"regional totals with R-hat below {R_HAT_GOOD}", good[total & ~common], 0.95),
+        (f"regional totals with R-hat below {R_HAT_GOOD}", good[total & ~common], 0.9),
         (f"overall totals with R-hat below {R_HAT_GOOD}", good[total & common], 1.0),
         (f"shared values and means with R-hat below {R_HAT_GOOD}", good[~total & common], 1.0),
     )

@@ -134,5 +134,8 @@ class Joint:
 
 @lru_cache(maxsize=4)
 def _kernels(joint: Joint) -> Kernels:
-    maps = (jax.vmap(joint.decode), jax.vmap(joint.posterior), jax.jacfwd(joint._natural))
-    return Kernels(*map(compiled, maps))
+    return Kernels(
+        compiled(jax.vmap(joint.decode)),
+        compiled(jax.vmap(joint.posterior)),
+        compiled(jax.jacfwd(joint._natural)),
+    )

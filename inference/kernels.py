@@ -109,7 +109,7 @@ class XlaKernels:
 
     def path(self, x: np.ndarray, data: Data) -> Path:
         """Solve."""
-        return self._paths[data.daily.dtype](x, data.arrays)
+        return Path(*self._paths[data.daily.dtype](x, data.arrays))
 
     def score(self, x: np.ndarray, data: Data) -> tuple[Any, dict[str, Any]]:
         """Return the log-likelihood and the totals."""

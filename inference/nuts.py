@@ -43,23 +43,23 @@ class Tree(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Totals since the lane began."""
+    """Totals since the lane began. Like `Orders`, it also serves the host, with NumPy arrays."""
 
-    trees: Array
-    steps: Array
-    acceptance: Array  # the sum over trees of their mean acceptance
-    divergences: Array
-    first_log_density: Array
+    trees: Any
+    steps: Any
+    acceptance: Any  # the sum over trees of their mean acceptance
+    divergences: Any
+    first_log_density: Any
 
 
 class Orders(NamedTuple):
     """What a lane is to do."""
 
-    fresh: Array  # forget everything, and take this evaluation, at position 0, as the start
-    seed: Array
-    trees: Array
-    step_size: Array
-    max_depth: Array
+    fresh: Any  # forget everything, and take this evaluation, at position 0, as the start
+    seed: Any
+    trees: Any
+    step_size: Any
+    max_depth: Any
 
 
 class State(NamedTuple):
@@ -207,7 +207,7 @@ def advance(
 
 
 def advance_packed(state: Array, orders: Orders, *inputs: Array) -> tuple[Array, State]:
-    """Advance a state that is one vector, which is cheaper to hand over. Returns it in both forms."""
+    """Advance a state that is one vector, which is cheaper to hand over. Returns both forms."""
     after = advance(ravel_pytree(blank(len(inputs[-1])))[1](state), orders, *inputs)
     return ravel_pytree(after)[0], after
 

@@ -10,21 +10,21 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.data_pipeline.errors import InputError
 from epiloop.inference import results, search, warmup
 from epiloop.inference.checkpoint import Checkpoint
 from epiloop.inference.diagnostics import diagnose
 from epiloop.inference.evolve import evolve
 from epiloop.inference.joint import Joint
 from epiloop.inference.posterior import Posterior
-from epiloop.inference.ridge import Free
 from epiloop.inference.sampling import Chains, Plan
 from epiloop.inference.search import Peaks
 from epiloop.inference.settings import Progress, Settings, silent
+from epiloop.inference.start import first_point, free_values
 from epiloop.inference.sweep import Sampler
 from epiloop.inference.target import Target
 from epiloop.inference.workers import Pool, workers
-from epiloop.models.priors import Hyper, Prior, to_level
+from epiloop.models.priors import Hyper
 from epiloop.models.problem import Problem
 
 _MINUTES, _WARMUP = 55.0, 150
@@ -36,55 +36,14 @@ class _NoStartError(Exception):
     """The solve failed at every start of some regions, which are its argument."""
 
 
-def _free(prior: Prior, settings: Settings, *, shared_move: bool) -> Free:
-    free = Free(
-        np.full(len(prior.shared), shared_move), prior.pooled & (shared_move | ~prior.tight)
-    )
-    places = {name: place for name, place in prior.hyper_names().items() if place[0] < 2}
-    for name in settings.hold:
-        if name not in places:
-            raise unknown("shared value", name, places)
-        field, place = places[name]
-        free[field][place] = False
-    return free
-
-
-def _first_point(
-    prior: Prior, settings: Settings, init: xr.Dataset | None, free: Free
-) -> tuple[np.ndarray, Hyper]:
-    """Return the positions that `init` gives, NaN for the regions it lacks, and the `Hyper`."""
-    if init is None:
-        return np.full(prior.box.low.shape, np.nan), prior.hyper_from(settings.hold)
-    given = init.reindex(region=prior.regions)
-    levels = np.full(prior.box.low.shape, np.nan)
-    for index, p in enumerate(prior.regional):
-        if p.name in given:
-            levels[:, index] = to_level(p, given[p.name].to_numpy())
-    known = np.isfinite(levels)
-    averages = np.where(known, levels, 0.0).sum(0) / np.maximum(known.sum(0), 1)
-    start = prior.typical._replace(mean=np.where(known.any(0), averages, prior.centre))
-    start = prior.hyper_from({k: x for k, x in init.data_vars.items() if not x.ndim}, start)
-    held = prior.hyper_from(settings.hold)
-    hyper = Hyper(
-        np.where(free.shared, start.shared, held.shared),
-        np.where(free.mean, start.mean, held.mean),
-        start.sigma,
-    )
-    levels = np.where(
-        known, levels + np.where(prior.tight, hyper.mean - start.mean, 0.0), hyper.mean
-    )
-    position = prior.box.position(levels).clip(-9, 9)
-    return np.where(known.any(1, keepdims=True), position, np.nan), hyper
-
-
 def _search(
     target: Target, pool: Pool, settings: Settings, init: xr.Dataset | None,
     checkpoint: Checkpoint, progress: Progress, deadline: float,
 ) -> Peaks:  # fmt: skip
     """Alternate restarts in every region with joint steps on what regions have in common."""
     prior, regions = target.prior, len(target.prior.regions)
-    free = _free(prior, settings, shared_move=settings.shared_for(regions) != "published")
-    position, hyper = _first_point(prior, settings, init, free)
+    free = free_values(prior, settings, shared_move=settings.shared != "published")
+    position, hyper = first_point(prior, settings, init, free)
     each, cold = search.starts_a_round(regions), not np.isfinite(position).all()
     restarts = settings.restarts
     if restarts is None:
@@ -115,6 +74,27 @@ def _search(
     return peaks
 
 
+def _best_fit(
+    problem: Problem, target: Target, pool: Pool, settings: Settings, peaks: Peaks,
+    seconds: dict[str, float],
+) -> Posterior:  # fmt: skip
+    """Finish a rough model without gradients, and on the authors' files in their exact reading."""
+    if target.rough:
+        smooth, exact = target, replace(problem, vensim=problem.panel.day_zero is not None)
+        target = Target(exact, flat_means=settings.flat_means, device=smooth.device)
+        with _timed(seconds, "finish"):
+            peaks = evolve(smooth, target, pool, peaks, settings.seed)
+    free = free_values(target.prior, settings, shared_move=settings.shared != "published")
+    return results.best_fit(target, peaks, free)
+
+
+def _sampler(target: Target, pool: Pool, settings: Settings) -> Sampler:
+    free = free_values(target.prior, settings, shared_move=settings.shared == "sample")
+    together = free.shared.any() or (free.mean & target.prior.tight).any()
+    joint = Joint(target, free) if together else None
+    return Sampler(target, pool, settings.method, settings.seed, free, joint)
+
+
 def _sample(
     sampler: Sampler, settings: Settings, peaks: Peaks, checkpoint: Checkpoint, progress: Progress,
     deadline: float, seconds: dict[str, float],
@@ -122,7 +102,8 @@ def _sample(
     target, free = sampler.target, sampler.free
     # A resumed fit keeps the length of warm-up it began with, though it be asked for more draws.
     sweeps = settings.warmup or min(_WARMUP, max(20, 2 * (settings.draws or _WARMUP)))
-    sweeps = int((checkpoint.load("plan") or {"warmup": sweeps})["warmup"])
+    if saved := checkpoint.load("plan"):
+        sweeps = int(saved["warmup"])
     checkpoint.save("plan", {"warmup": sweeps})
     plan = Plan(sweeps, settings.draws, deadline)
 
@@ -179,28 +160,18 @@ def infer(
     allowed = 60 * (settings.max_minutes or _MINUTES) if limited else math.inf
     for_search = allowed * (0.7 if settings.method == "map" else _SEARCH_SHARE_OF_TIME)
     settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
-    target, saved = (
-        Target(problem, flat_means=settings.flat_means, device=device),
-        Checkpoint(checkpoint),
-    )
+    target = Target(problem, flat_means=settings.flat_means, device=device)
+    saved = Checkpoint(checkpoint)
     try:
         with workers(scheduler) as pool:
             with _timed(seconds, "search"):
                 peaks = _search(target, pool, settings, init, saved, progress, began + for_search)
             if settings.method == "map":
-                if target.rough:
-                    exact = replace(problem, vensim=problem.panel.day_zero is not None)
-                    smooth = target
-                    target = Target(exact, flat_means=settings.flat_means, device=device)
-                    with _timed(seconds, "finish"):
-                        peaks = evolve(smooth, target, pool, peaks, settings.seed)
-                free = _free(target.prior, settings, shared_move=settings.shared != "published")
-                return replace(results.best_fit(target, peaks, free), seconds=seconds)
-            free = _free(target.prior, settings, shared_move=settings.shared == "sample")
-            together = free.shared.any() or (free.mean & target.prior.tight).any()
-            joint = Joint(target, free) if together else None
-            sampler = Sampler(target, pool, settings.method, settings.seed, free, joint)
-            posterior = _sample(sampler, settings, peaks, saved, progress, began + allowed, seconds)
+                posterior = _best_fit(problem, target, pool, settings, peaks, seconds)
+            else:
+                sampler = _sampler(target, pool, settings)
+                deadline = began + allowed
+                posterior = _sample(sampler, settings, peaks, saved, progress, deadline, seconds)
             return replace(posterior, seconds=seconds)
     except _NoStartError as error:
         lost = error.args[0]
@@ -208,6 +179,13 @@ def infer(
     if not (others := [region for region in problem.regions if region not in lost]):
         raise InputError(f"No region can be fitted: {reason}. Check the constants and the model.")
     rest = replace(problem, panel=problem.panel.select(others))
-    options = {"progress": progress, "scheduler": scheduler, "device": device}
-    posterior = infer(rest, settings, init=init, checkpoint=checkpoint, **options)
+    posterior = infer(
+        rest,
+        settings,
+        init=init,
+        checkpoint=checkpoint,
+        progress=progress,
+        scheduler=scheduler,
+        device=device,
+    )
     return results.with_failures(posterior, problem.regions, dict.fromkeys(lost, reason))

@@ -48,26 +48,26 @@ class Peaks(NamedTuple):
 
 
 def _climbed(
-    target: Target, pool: Pool, peaks: Peaks, position: np.ndarray, wanted: np.ndarray, job: Climb
-) -> Peaks:
-    """Climb the `wanted` ones of (region, start) positions, and add what they reach."""
+    target: Target, pool: Pool, peaks: Peaks, position: np.ndarray, wanted: np.ndarray,
+    effort: tuple[float, int, float],
+) -> Peaks:  # fmt: skip
+    """Climb the `wanted` ones of (region, start) positions, and add what they reach.
+
+    `effort` is a `Climb`'s barrier, steps and tolerance.
+    """
     position, height = position.copy(), np.full(wanted.shape, -np.inf)
     region = np.nonzero(wanted)[0]
     if len(region):
         bar = peaks.height[region, 0] - _RIVAL_GAP
-        job = job._replace(position=position[wanted], region=region, hyper=peaks.hyper, bar=bar)
+        job = Climb(position[wanted], region, peaks.hyper, *effort, bar)
         position[wanted], height[wanted] = climb(target, pool, job)
     return peaks.joined(target.prior, position, height)
-
-
-def _job(barrier: float, steps: int, tolerance: float) -> Climb:
-    return Climb(np.empty(0), np.empty(0), Hyper(0, 0, 0), barrier, steps, tolerance)
 
 
 def add_starts(target: Target, pool: Pool, peaks: Peaks, position: np.ndarray) -> Peaks:
     """Climb from (region, start) positions. Those that hold NaN are skipped."""
     wanted = np.isfinite(position).all(-1)
-    return _climbed(target, pool, peaks, np.nan_to_num(position), wanted, _job(_BARRIER, 100, 0.05))
+    return _climbed(target, pool, peaks, np.nan_to_num(position), wanted, (_BARRIER, 100, 0.05))
 
 
 def _starts(target: Target, peaks: Peaks, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -138,11 +138,11 @@ def move_together(target: Target, pool: Pool, peaks: Peaks, free: Free, *, last:
     rivals = peaks.position + np.where(target.prior.tight, position - before, 0.0)[:, None]
     near = np.isfinite(peaks.height) & (peaks.height >= peaks.height[:, :1] - _RIVAL_GAP)
     rivals[:, 0], near[:, 0] = position, near[:, 0] & last
-    job = _job(barrier, 150, 0.002) if last else _job(barrier, 25, 0.05)
-    return _climbed(target, pool, moved, rivals, near, job)
+    effort = (barrier, 150, 0.002) if last else (barrier, 25, 0.05)
+    return _climbed(target, pool, moved, rivals, near, effort)
 
 
 def polish(target: Target, pool: Pool, peaks: Peaks, position: np.ndarray) -> Peaks:
     """Climb from more (region, start) positions, to the standard of a finished search."""
     wanted = np.isfinite(position).all(-1) & np.isfinite(peaks.height[:, :1])
-    return _climbed(target, pool, peaks, position, wanted, _job(_FINAL_BARRIER, 100, 0.01))
+    return _climbed(target, pool, peaks, position, wanted, (_FINAL_BARRIER, 100, 0.01))

@@ -29,7 +29,7 @@ class Settings:
     warmup: int | None = None
     """Warm-up iterations per chain. With None, the method's default, or fewer for few `draws`."""
     max_minutes: float | None = None
-    """The limit on one call of a fit without `draws`; 60 by default."""
+    """The limit on one call of a fit without `draws`; 55 by default."""
     seed: int = 0
     shared: str | None = None
     """`sample`, `estimate` or `published`. With None, `sample` for up to 20 regions."""
@@ -47,7 +47,7 @@ class Settings:
             raise unknown("treatment of the shared values", self.shared, SHARED)
         for name, least in {"chains": 1, "draws": 1, "warmup": 1, "seed": 0, "restarts": 0}.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and value >= least):
+            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value}.")
         if self.max_minutes is not None and not self.max_minutes > 0:
             raise InputError(f"max_minutes must be above 0, not {self.max_minutes}.")

@@ -1,6 +1,6 @@
 """One sweep of every chain: the joint move, the means, then each region given the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -109,6 +109,7 @@ class Sampler:
         # The costliest lanes go first, dealt out like cards, so that tasks end at about one time.
         order = np.argsort(-state.cost.ravel(), kind="stable")
         tasks = min(self.pool.size, -(-len(order) // self.target.width))
+        move: Callable[..., Row]
         if self.method == "nuts":
             lanes: Any = regional_nuts.Lanes(*start, state.scale[region], orders, luck)
             move, parts = regional_nuts.move, [order[task::tasks] for task in range(tasks)]

@@ -1,16 +1,19 @@
 """Where chains start, and how the samplers tune themselves before any draw is kept."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 
 from epiloop.inference import mixing
 from epiloop.inference.climb import Climb, climb, hessian
 from epiloop.inference.dream import CROSSOVERS
+from epiloop.inference.joint import Joint
 from epiloop.inference.metric import adapted, scale_from_curvature
 from epiloop.inference.ridge import climb_ridge
 from epiloop.inference.search import Peaks
 from epiloop.inference.sweep import Row, Sampler, State, column
+from epiloop.inference.target import Target
 from epiloop.models.priors import Hyper
 
 WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
@@ -51,26 +54,39 @@ def _centres(sampler: Sampler, peaks: Peaks) -> tuple[np.ndarray, Hyper, np.ndar
     return found[chosen], hyper, scale_from_curvature(curvature[chosen])
 
 
-def _dispersed(
-    sampler: Sampler, centre: np.ndarray, hyper: Hyper, offset: np.ndarray
+def _shortened(
+    height: Callable[[np.ndarray], np.ndarray], offset: np.ndarray, size: int
 ) -> np.ndarray:
-    """Add (chain, region, position) offsets, shortened where a curved ridge makes them absurd."""
-    target, size = sampler.target, centre.shape[1]
-    region = np.tile(np.arange(len(centre)), len(offset))
-    prior = target.prior.given(region, hyper)
-
-    def height(position: np.ndarray) -> np.ndarray:
-        flat = position.reshape(-1, size)
-        total = target.score(prior.values(flat), region)[0] + prior.log_density(flat)[0]
-        return total.reshape(offset.shape[:2])
-
-    floor = height(centre + 0 * offset) - 2 * _DISPERSION**2 * (size + 4)
+    """Shorten the offsets in `size` dimensions that a curved ridge makes absurd."""
+    floor = height(0 * offset) - 2 * _DISPERSION**2 * (size + 4)
     for _ in range(30):
-        absurd = height(centre + offset) < floor
+        absurd = ~(height(offset) >= floor)
         if not absurd.any():
             break
         offset = np.where(absurd[..., None], 0.7 * offset, offset)
-    return centre + offset
+    return offset
+
+
+def _heights(target: Target, position: np.ndarray, hyper: Hyper) -> np.ndarray:
+    """Return the log density of (chain, region) positions, given each chain's `Hyper`."""
+    chain, region = (index.ravel() for index in np.indices(position.shape[:2]))
+    prior, flat = target.prior.given(region, hyper.take(chain)), position[chain, region]
+    total = target.score(prior.values(flat), region)[0] + prior.log_density(flat)[0]
+    return total.reshape(position.shape[:2])
+
+
+def _along_the_ridge(
+    joint: Joint, centre: np.ndarray, hyper: Hyper, offset: np.ndarray
+) -> tuple[np.ndarray, Hyper]:
+    """Give each chain shared values of its own, with its regions following."""
+    vector = joint.encode(centre, hyper.take(0))
+
+    def moved(offset: np.ndarray) -> tuple[np.ndarray, Hyper]:
+        return jax.device_get(joint.kernels.decode(vector + offset, hyper)[:2])
+
+    return moved(
+        _shortened(lambda x: _heights(joint.target, *moved(x)).sum(1), offset, joint.common)
+    )
 
 
 def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
@@ -83,11 +99,17 @@ def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
     )
     hypers = Hyper(*(np.tile(part, (chains, 1)) for part in hyper))
     by_nuts, joint_scale = sampler.method == "nuts", np.empty((0, 0))
-    if sampler.joint is not None:
-        joint_scale = sampler.joint.first_scale(centre[None], hypers)
+    start = np.tile(centre, (chains, 1, 1))
+    if (joint := sampler.joint) is not None:
+        joint_scale = joint.first_scale(centre[None], hypers)
+        along = rng.standard_normal((chains, joint.common)) @ joint_scale[:, : joint.common].T
+        start, hypers = _along_the_ridge(joint, centre, hypers, _DISPERSION * along)
+    offset = _shortened(
+        lambda x: _heights(sampler.target, start + x, hypers), _DISPERSION * normal[:chains], size
+    )
     archive = (centre + normal[chains:]).transpose(1, 0, 2)
     return State(
-        _dispersed(sampler, centre, hyper, _DISPERSION * normal[:chains]),
+        start + offset,
         *hypers,
         sweep=0,
         warm=0,
@@ -117,7 +139,7 @@ def tune_steps(sampler: Sampler, state: State, row: Row) -> State:
 
 
 def _move_outliers(state: State, rows: Sequence[Row], rng: np.random.Generator) -> State:
-    """Move each chain that lags far below its region's best to one of that chain's recent states."""
+    """Move each chain that lags far below its region's best to a recent state of that one."""
     recent = rows[-max(1, (state.sweep - state.tuned) // 2) :]
     height, size = column(recent, "lp").mean(1), state.position.shape[2]
     # The log density of a normal posterior has a standard deviation of √(size / 2).
@@ -129,7 +151,7 @@ def _move_outliers(state: State, rows: Sequence[Row], rng: np.random.Generator) 
     )
     for chain, region in np.argwhere(height < height.max(0) - margin):
         best = height[:, region].argmax()
-        position[chain, region] = recent[rng.integers(len(recent))]["position"][best, region]
+        position[chain, region] = recent[int(rng.integers(len(recent)))]["position"][best, region]
         settled[chain, region], step_size[chain, region] = state.sweep, step_size[best, region]
     return state._replace(position=position, settled=settled, step_size=step_size)
 

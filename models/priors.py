@@ -170,7 +170,7 @@ class Prior:
         return (on_means + xp.where(self.estimated, spread, 0.0)).sum(-1)
 
     def mean_given(self, levels: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the centre and the width of the normal that, cut at the bounds, each mean follows."""
+        """Return the centre and width of the normal that each mean follows within its bounds."""
         weight = np.where(self.pooled, sigma, 1.0) ** -2.0
         precision = levels.shape[-2] * weight + self.centre_precision
         pull = levels.sum(-2) * weight + self.centre * self.centre_precision
@@ -192,7 +192,10 @@ class Prior:
         """Return where in a `Hyper` each name is: the field's number, and the place in it."""
         names = {p.name: (0, i) for i, p in enumerate(self.shared)}
         for field, prefix, has in ((1, "mean", self.pooled), (2, "sigma", self.estimated)):
-            names |= {f"{prefix}_{self.regional[i].name}": (field, i) for i in np.flatnonzero(has)}
+            names |= {
+                f"{prefix}_{self.regional[i].name}": (field, i)
+                for i in np.flatnonzero(has).tolist()
+            }
         return names
 
     def hyper_from(self, named: Mapping[Any, Any], base: Hyper | None = None) -> Hyper:

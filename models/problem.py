@@ -113,7 +113,7 @@ class Problem:
 
     def unusable(self) -> dict[str, str]:
         """Return the regions that cannot be fitted, each with the reason."""
-        reasons = {}
+        reasons: dict[str, str] = {}
         nothing = ~np.any([np.isfinite(counts).any(0) for counts in self.counts.values()], axis=0)
         for region in np.array(self.regions)[nothing]:
             reasons[str(region)] = "no report falls inside its fitting window"
@@ -156,7 +156,7 @@ class Problem:
 
 def lacking(model: Model, panel: Panel) -> dict[str, str]:
     """Return the regions that have none of a series that the model needs, each with the reason."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     for name in model.needs:
         absent = panel.regions
         if name in panel.series:

@@ -27,6 +27,11 @@ class Values(dict[str, Any]):
             ) from None
 
 
+def nothing(values: Values) -> Variables:
+    """Stand in for a part that a model does not have."""
+    return {}
+
+
 @dataclass(frozen=True)
 class Parameter:
     """An unknown to estimate, with a uniform or a hierarchical normal prior between its bounds."""

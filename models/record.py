@@ -12,7 +12,7 @@ import pandas as pd
 from epiloop.data_pipeline.errors import unknown
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.likelihood import NEGATIVE_BINOMIAL, Likelihood
-from epiloop.models.quantities import Constant, Parameter, Values, Variables
+from epiloop.models.quantities import Constant, Parameter, Values, Variables, nothing
 
 
 class Observation(NamedTuple):
@@ -77,10 +77,6 @@ class Inputs:
     """Plain Python values that the equations may branch on; each combination compiles anew."""
 
 
-def _nothing(values: Values) -> Variables:
-    return {}
-
-
 def _whole_panel(panel: Panel) -> Clock:
     return Clock(panel.dates[0], panel.dates[0], panel.dates[-1])
 
@@ -111,9 +107,9 @@ class Model:
     """Return every stock's change per day, and the other variables."""
     observed: tuple[Observation, ...]
     constants: tuple[Constant, ...] = ()
-    derive: Callable[[Values], Variables] = _nothing
+    derive: Callable[[Values], Variables] = nothing
     """Return values that follow from parameters and constants alone, to be computed once."""
-    penalty: Callable[[Values], Variables] = _nothing
+    penalty: Callable[[Values], Variables] = nothing
     """Return named terms, each at least 0, taken off the log-likelihood. Sees the last day."""
     likelihood: Likelihood = NEGATIVE_BINOMIAL
     needs: tuple[str, ...] = ()
@@ -128,7 +124,7 @@ class Model:
     """Why the model cannot run past its data, if it cannot."""
     sigma_tables: Mapping[str, Mapping[str, float]] = field(default_factory=dict, hash=False)
     """Other named sets of prior widths, each listing the parameters that differ."""
-    straighten: Callable[[Values], Variables] = _nothing
+    straighten: Callable[[Values], Variables] = nothing
     """Help for sampling a curved ridge in the shared values. Given the means of the tight
     parameters, return for some of them a shift that, added to the logit of its mean, gives a
     quantity that the data pin down. A shift may use only means that are not shifted."""

@@ -3,11 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from epiloop.models.quantities import Constant, Parameter, Values, Variables
-
-
-def _nothing(values: Values) -> Variables:
-    return {}
+from epiloop.models.quantities import Constant, Parameter, Values, Variables, nothing
 
 
 @dataclass(frozen=True)
@@ -17,8 +13,8 @@ class Sector:
     rates: Callable[[Values], tuple[Variables, Variables]]
     parameters: tuple[Parameter, ...] = ()
     constants: tuple[Constant, ...] = ()
-    derive: Callable[[Values], Variables] = _nothing
-    start: Callable[[Values], Variables] = _nothing
+    derive: Callable[[Values], Variables] = nothing
+    start: Callable[[Values], Variables] = nothing
     sources: Mapping[str, str] = field(default_factory=dict, hash=False)
 
 

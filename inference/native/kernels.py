@@ -178,7 +178,7 @@ class NativeKernels(XlaKernels):
             likelihood, on_varying, direct = closing[0], closing[1:carried], 0.0
         else:
             (direct, on_path), likelihood = jax.device_get(self._on_path(x, path, data.arrays))
-            on_varying = 0.0
+            on_varying = np.zeros(())
         pull = self._stepper(data.daily.dtype).pull(values, data.daily, *on_path).astype(FLOAT64)
         pull[stocks:] += on_varying
         today = data.daily[0, : len(self.layout.daily)]

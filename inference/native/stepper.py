@@ -91,7 +91,7 @@ class Stepper:
         return after, stocks, recorded
 
     def _linearised(self, stocks: list, values: list, *others: list) -> tuple[Any, list, Any, list]:
-        """Return a step's results, and its pullback as leaves, a structure and the leaves to tape."""
+        """Return a step's results, its pullback's leaves and structure, and the leaves to tape."""
         count = len(self.layout.varying)
 
         def step(stocks: list, varying: list) -> tuple[list, list]:

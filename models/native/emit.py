@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 from epiloop.models.numerics import at_least, at_most, log, log1p, polynomial
 
@@ -165,7 +164,7 @@ class Emitter:
             known[variable] = self.constant(value, variable.aval.dtype)
 
         def read(x: Any) -> Operand:
-            return self.constant(x.val, x.aval.dtype) if isinstance(x, core.Literal) else known[x]
+            return self.constant(x.val, x.aval.dtype) if hasattr(x, "val") else known[x]
 
         for equation in jaxpr.eqns:
             if any(variable.aval.size > _MAX_CELLS for variable in equation.outvars):

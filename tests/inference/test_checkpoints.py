@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from epiloop.inference import checkpoint, workers
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
 
-SETTINGS = Settings(draws=60, warmup=30, restarts=16, shared="sample")
+SETTINGS = Settings(draws=60, warmup=30, restarts=8, shared="estimate")
 
 
 class KilledError(Exception):
@@ -24,36 +25,36 @@ def stop_at(stage, count, error):
     return progress
 
 
-@pytest.fixture(scope="module")
-def unbroken(lines):
-    return infer(lines.problem(), SETTINGS)
-
-
-@pytest.mark.parametrize("error", [KilledError, KeyboardInterrupt])
+@pytest.mark.parametrize(
+    ("error", "settings"),
+    [
+        (KilledError, SETTINGS),
+        (KeyboardInterrupt, SETTINGS),
+        (KilledError, replace(SETTINGS, draws=6, warmup=8, shared="sample")),
+    ],
+)
 def test_a_fit_stopped_in_every_stage_gives_the_draws_of_an_unbroken_one(
-    lines, unbroken, tmp_path, monkeypatch, error
+    lines, tmp_path, monkeypatch, error, settings
 ):
-    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0.05)
-    for stage, count in (("Searching for the peak", 1), ("Warming up", 17), ("Sampling", 55)):
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0.01)
+    fit, stages = partial(infer, lines.problem(), settings), []
+    stops = {
+        "Searching for the peak": 1,
+        "Warming up": settings.warmup // 2,
+        "Sampling": settings.draws - 2,
+    }
+    for stage, count in stops.items():
         with pytest.raises(error):
-            infer(
-                lines.problem(),
-                SETTINGS,
-                checkpoint=tmp_path,
-                progress=stop_at(stage, count, error),
-            )
-    counts = []
-    resumed = infer(
-        lines.problem(), SETTINGS, checkpoint=tmp_path, progress=lambda *x: counts.append(x)
-    )
-    xr.testing.assert_identical(resumed.draws, unbroken.draws)
-    assert not [stage for stage, _, _ in counts if stage == "Warming up"]
+            fit(checkpoint=tmp_path, progress=stop_at(stage, count, error))
+    resumed = fit(checkpoint=tmp_path, progress=lambda stage, *_: stages.append(stage))
+    xr.testing.assert_identical(resumed.draws, fit().draws)
+    assert "Warming up" not in stages
 
 
-def test_a_finished_fit_is_extended(lines, unbroken, tmp_path):
+def test_a_finished_fit_is_extended(lines, tmp_path):
     infer(lines.problem(), replace(SETTINGS, draws=10), checkpoint=tmp_path)
     longer = infer(lines.problem(), SETTINGS, checkpoint=tmp_path)
-    xr.testing.assert_identical(longer.draws, unbroken.draws)
+    xr.testing.assert_identical(longer.draws, infer(lines.problem(), SETTINGS).draws)
 
 
 @pytest.mark.parametrize("method", ["nuts", "demc"])

@@ -24,7 +24,7 @@ def fits(lines):
     settings = Settings(draws=500, warmup=100, restarts=0, shared="sample")
     return {
         "nuts": infer(lines.problem(), settings),
-        "demc": infer(lines.problem(), replace(settings, method="demc", draws=150, warmup=50)),
+        "demc": infer(lines.problem(), replace(settings, method="demc", draws=300, warmup=50)),
     }
 
 
@@ -44,6 +44,7 @@ def test_the_optimiser_finds_the_joint_peak(lines):
     assert (np.abs(lines.flat(best) - mean) < 0.02 * np.sqrt(np.diag(covariance))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "demc"])
 def test_a_sampler_recovers_the_means_and_variances(lines, fits, method):
     draws, (mean, covariance) = lines.flat(fits[method].draws), lines.exact(lines.problem())
@@ -54,6 +55,7 @@ def test_a_sampler_recovers_the_means_and_variances(lines, fits, method):
     assert diagnose(fits[method]).converged
 
 
+@pytest.mark.slow
 def test_agreement_tells_like_posteriors_from_shifted_or_wider_ones(fits):
     assert agreement(fits["nuts"], fits["demc"]).agree
     draws = fits["demc"].draws
@@ -70,7 +72,7 @@ def test_held_values_are_constants_and_condition_the_rest(lines):
     assert not fit.held.keys() & fit.draws.keys()
     mean, covariance = lines.exact(problem)
     gain = covariance[:9, 9:] @ np.linalg.inv(covariance[9:, 9:])
-    draws = lines.flat(fit.draws.assign({k: fit.draws["mean_level"] * 0 for k in fit.held}))[
+    draws = lines.flat(fit.draws.assign(dict.fromkeys(fit.held, fit.draws["mean_level"] * 0)))[
         ..., :9
     ]
     given = mean[:9] + gain @ ([0, 0.5] - mean[9:]), covariance[:9, :9] - gain @ covariance[9:, :9]
@@ -87,6 +89,7 @@ def test_an_estimated_sigma_finds_the_spread_of_the_regions(lines):
     assert float(fit.draws["sigma_level"].median()) == pytest.approx(spread, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_stuck_chain_is_named_and_the_verdict_is_plain(fits):
     draws = fits["nuts"].draws.copy(deep=True)
     draws["level"].loc[{"chain": 0, "region": "R2"}] += 3
@@ -104,12 +107,14 @@ def test_a_region_whose_solve_fails_is_named_and_the_others_keep_their_result(li
         infer(lines.problem(1, broken=["R0"]), Settings("map"))
 
 
+@pytest.mark.slow
 def test_one_region_can_be_fitted(lines):
     problem = lines.problem(1)
     fit = infer(problem, Settings(draws=300, warmup=80, restarts=0))
     assert_within_monte_carlo_error(lines.flat(fit.draws), *lines.exact(problem))
 
 
+@pytest.mark.slow
 def test_numpyros_own_nuts_svi_and_predictive_run_the_model(lines):
     problem, key = lines.problem(), jax.random.key(0)
     mean, covariance = lines.exact(problem)
