@@ -45,10 +45,7 @@ class Target:
         self.names = tuple(p.name for p in (*self.prior.regional, *self.prior.shared))
         self.straighten, self.rough = problem.model.straighten, problem.model.rough
         # A large model's tape must stay in the caches; a small one's cost is mostly in the calls.
-        small = len(self.names) < 16
-        self.width = max(
-            w for w in (16, 32, 64) if w == 16 or (small and w <= 2 * len(problem.regions))
-        )
+        self.width = 32 if len(self.names) < 16 <= len(problem.regions) else 16
         # An adaptive solver's result is too rough for float32, or for tiny differences.
         rough = problem.dynamics.adaptive
         self.fast = FLOAT64 if rough else FLOAT32
