@@ -12,6 +12,7 @@ from epiloop.inference.posterior import TOTALS, Posterior
 
 R_HAT_GOOD, R_HAT_FAIR, ESS_GOOD = 1.05, 1.1, 100
 _MANY_DIVERGENCES = 0.1  # share of a region's draws
+_FEW_REGIONS = 20  # up to this many, every region's totals must converge
 _NAMED = 30  # regions listed in the verdict
 
 
@@ -105,11 +106,12 @@ def summarise(posterior: Posterior, level: float = 0.95) -> pd.DataFrame:
 def _checks(table: pd.DataFrame) -> tuple[Check, ...]:
     total, common = table["variable"].isin(TOTALS), table["region"] == ""
     good, fair = table["r_hat"] < R_HAT_GOOD, table["r_hat"] < R_HAT_FAIR
+    most = 1.0 if table["region"][~common].nunique() <= _FEW_REGIONS else 0.9
     tests = (
         (f"parameters with R-hat below {R_HAT_GOOD}", good[~total], 0.95),
         (f"parameters with R-hat below {R_HAT_FAIR}", fair[~total], 0.97),
         (f"parameters with {ESS_GOOD} effective draws", table["ess_bulk"][~total] >= ESS_GOOD, 0.9),
-        (f"regional totals with R-hat below {R_HAT_GOOD}", good[total & ~common], 0.9),
+        (f"regional totals with R-hat below {R_HAT_GOOD}", good[total & ~common], most),
         (f"overall totals with R-hat below {R_HAT_GOOD}", good[total & common], 1.0),
         (f"shared values and means with R-hat below {R_HAT_GOOD}", good[~total & common], 1.0),
     )
