@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -94,5 +95,6 @@ def test_the_gradient_and_a_sampler_step_lower_for_cuda_without_a_host_callback(
     with jax.enable_x64(True):
         state = np.zeros((8, nuts.packed_size(22)))
         exported = jax.export.export(jax.jit(leapfrog), platforms=["cuda"])(state, position, lanes)
-    text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and "stablehlo.while" in text and "callback" not in text
+    operations = set(re.findall(r"stablehlo\.(\w+)", exported.mlir_module()))
+    assert exported.platforms == ("cuda",)
+    assert "while" in operations and "custom_call" not in operations  # a callback is a custom call
