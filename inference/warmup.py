@@ -14,7 +14,7 @@ from epiloop.inference.ridge import climb_ridge
 from epiloop.inference.search import Peaks
 from epiloop.inference.sweep import Row, Sampler, State, column
 from epiloop.inference.target import Target
-from epiloop.models.priors import Hyper
+from epiloop.models.priors import Hyper, Prior
 
 WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
 """Shares of the warm-up at which the metric or archive is renewed. Step sizes tune throughout."""
@@ -164,8 +164,10 @@ def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     recent = rows[-max(1, round(_REMEMBERED * len(rows))) :]
     valid = np.arange(state.sweep - len(recent), state.sweep)[:, None] >= state.settled[:, None]
     valid |= ~valid.any((0, 1))
-    learn = _learn_metrics if sampler.method == "nuts" else _learn_archives
-    state = learn(state, recent, valid, rng)
+    if sampler.method == "nuts":
+        state = _learn_metrics(state, recent, valid)
+    else:
+        state = _learn_archives(sampler.target.prior, state, recent, valid, rng)
     if sampler.joint is not None:
         scale = sampler.joint.first_scale(state.position, state.hyper)
         if sampler.method == "nuts":
@@ -178,9 +180,7 @@ def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     return state._replace(windows=state.windows + 1, tuned=state.sweep, step_size=step_size)
 
 
-def _learn_metrics(
-    state: State, rows: Sequence[Row], valid: np.ndarray, _: np.random.Generator
-) -> State:
+def _learn_metrics(state: State, rows: Sequence[Row], valid: np.ndarray) -> State:
     draws, slopes = column(rows, "position"), column(rows, "gradient")
     scales = [
         adapted(
@@ -192,9 +192,11 @@ def _learn_metrics(
 
 
 def _learn_archives(
-    state: State, rows: Sequence[Row], valid: np.ndarray, rng: np.random.Generator
+    prior: Prior, state: State, rows: Sequence[Row], valid: np.ndarray, rng: np.random.Generator
 ) -> State:
-    draws, archive = column(rows, "position"), state.archive.copy()
+    # A region moves with the means held, so its jumps must not span a tight mean's own wandering.
+    origin = np.where(prior.tight, prior.mean_box.position(column(rows, "mean")), 0.0)
+    draws, archive = column(rows, "position") - origin[:, :, None], state.archive.copy()
     for region, old in enumerate(archive):
         new = rng.permutation(draws[:, :, region][valid[..., region]])[:_ARCHIVE]
         if len(new) > 3 * old.shape[1]:  # enough to span the space
