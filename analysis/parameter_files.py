@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.companions import read_estimates
 from epiloop.data_pipeline.decoding import read_text
 from epiloop.data_pipeline.errors import InputError
@@ -89,9 +90,8 @@ class Point:
                 )
             absent = values[row.name].broadcast_like(values["region"]).isnull().values
             if names := list(problem.panel.constants["name"][absent]):
-                more = f" and {len(names) - 5} more" if len(names) > 5 else ""
                 raise InputError(
-                    f"{self.origin} has no {label} for {', '.join(names[:5])}{more}. "
+                    f"{self.origin} has no {label} for {some(names)}. "
                     "Choose the regions that it covers with --regions."
                 )
 

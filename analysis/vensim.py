@@ -10,6 +10,7 @@ import xarray as xr
 
 from epiloop.analysis.forecast import extended
 from epiloop.analysis.parameter_files import input_means, source_names
+from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel
@@ -141,8 +142,7 @@ def _differences(
         [f"{(~matched).sum():,} rows of other countries or times"] if not matched.all() else []
     )
     if unknown:
-        more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
-        skipped.append(f"the variables {', '.join(unknown[:5])}{more}")
+        skipped.append(f"the variables {some(unknown)}")
     table = pd.DataFrame(worst, columns=["variable", "worst_error", "country", "day", "values"])
     return Differences(table, min(partings)[2] if partings else "", skipped)
 

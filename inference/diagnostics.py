@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epiloop.data_pipeline.changes import some
 from epiloop.inference import mixing
 from epiloop.inference.posterior import TOTALS, Posterior
 
@@ -118,11 +119,6 @@ def _checks(table: pd.DataFrame) -> tuple[Check, ...]:
     return tuple(Check(name, float(ok.mean()), needed) for name, ok, needed in tests if len(ok))
 
 
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
-
-
 def diagnose(posterior: Posterior) -> Diagnostics:
     """Judge a fit against the convergence targets."""
     table = _mixing_table(posterior)
@@ -152,12 +148,12 @@ def diagnose(posterior: Posterior) -> Diagnostics:
         lines.append(
             f"The chains disagree (R-hat of {R_HAT_GOOD} or more for some quantity) in "
             f"{len(unmixed)} of {len(regions)} regions, whose intervals are not reliable: "
-            f"{_listed(unmixed)}."
+            f"{some(unmixed, _NAMED)}."
         )
     if rough:
         lines.append(
-            f"Over {_MANY_DIVERGENCES:.0%} of draws came after a divergence in {_listed(rough)}, "
-            "so their intervals may be too narrow."
+            f"Over {_MANY_DIVERGENCES:.0%} of draws came after a divergence in "
+            f"{some(rough, _NAMED)}, so their intervals may be too narrow."
         )
     at_fault = [r for r in regions if r in {*unmixed, *rough, *posterior.failed}]
     return Diagnostics(not missed, " ".join(lines + failures), at_fault, by_region, checks)

@@ -29,6 +29,8 @@ from epiloop.models.record import Model
 
 ByWeek = Float[Array, "week lane"]
 
+LIKELIHOODS = ("default", "correlated")
+"""What a user can ask for: a model's own likelihood, or this one."""
 WEEK = 7
 OFFSET = 1.0
 """People a week: the c that gives a week without reports a logarithm."""

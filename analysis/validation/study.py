@@ -19,12 +19,11 @@ from epiloop.inference.posterior import Posterior
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Progress, Settings, silent
 from epiloop.inference.workers import check_resources
-from epiloop.models.correlated import CorrelatedWeeks, with_correlated_errors
+from epiloop.models.correlated import LIKELIHOODS, CorrelatedWeeks, with_correlated_errors
 from epiloop.models.problem import Problem
 from epiloop.models.record import Model
 
 FORMAT = 1
-LIKELIHOODS = ("default", "correlated")
 
 
 @dataclass(frozen=True)

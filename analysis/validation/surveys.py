@@ -39,14 +39,16 @@ def _known(header: str) -> bool:
     return _plain(header) in {"gender", *(name for names in _NAMES.values() for name in names)}
 
 
-def read_surveys(path: StrPath, leave_out: Sequence[str] = ()) -> pd.DataFrame:
+def read_surveys(
+    path: StrPath, leave_out: Sequence[str] = (), encoding: str | None = None
+) -> pd.DataFrame:
     """Return `region, study, from, until, prevalence, lower, upper`, a row for each survey.
 
     Rows with the same region, study and dates, such as age bands, are pooled. Where a table has
     both `country` and `region`, only the rows for whole countries are read.
     """
     label, data = next(iter(unpack(Path(path).expanduser()).items()))
-    table = read_tables(data, label, _known, _known)[0]
+    table = read_tables(data, label, _known, _known, encoding)[0]
     headers = {_plain(header): header for header in table.cells}
     columns = {
         field: headers[found[0]]

@@ -1,6 +1,5 @@
 """`fit`: check everything, run or resume the inference, and save what it gives."""
 
-import hashlib
 import json
 import logging
 import platform
@@ -25,6 +24,7 @@ from epiloop._result import Fit, open_run
 from epiloop._run_folder import FORMAT, Manifest, RunFolder
 from epiloop.analysis.checks import cautions
 from epiloop.analysis.parameter_files import write_parameters
+from epiloop.analysis.validation.study import digest
 from epiloop.data_pipeline.companions_transfer import Interventions
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, StrPath, write_csv, write_error
@@ -186,7 +186,7 @@ def _manifest(
     left_out: Mapping[str, str],
 ) -> Manifest:
     panel = problem.panel
-    choices = asdict(settings) | asdict(recipe) | {"init": _digest(start)}
+    choices = asdict(settings) | asdict(recipe) | {"init": None if start is None else digest(start)}
     manifest = {
         "format": FORMAT,
         "model": choices.pop("model"),
@@ -206,13 +206,6 @@ def _manifest(
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
     }
     return json.loads(json.dumps(manifest, default=np.generic.item))
-
-
-def _digest(point: xr.Dataset | None) -> str | None:
-    if point is None:
-        return None
-    values = [(name, point[name].values.tolist()) for name in sorted(map(str, point.variables))]
-    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
 
 
 def _carry_on(

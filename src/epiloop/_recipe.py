@@ -13,13 +13,12 @@ import pandas as pd
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.catalogue import BUILT_IN, find_model
-from epiloop.models.correlated import with_correlated_errors
+from epiloop.models.correlated import LIKELIHOODS, with_correlated_errors
 from epiloop.models.problem import Problem, lacking
 from epiloop.models.record import Model, plain_name
 from epiloop.models.settings import checked_value, with_constants, with_priors
 from epiloop.models.solve import check_solver
 
-LIKELIHOODS = ("default", "correlated")
 _log = logging.getLogger("epiloop")
 
 
@@ -124,6 +123,8 @@ def without(model: Model, panel: Panel, left_out: Mapping[str, str]) -> Panel:
 
 
 def warn_left_out(left_out: Mapping[str, str]) -> None:
-    """Name each region that was left out, with the reason."""
-    for region, reason in left_out.items():
-        _log.warning("%s is left out: %s.", region, reason)
+    """Name each region that was left out, in one warning for each reason."""
+    for reason in dict.fromkeys(left_out.values()):
+        regions = [region for region, own in left_out.items() if own == reason]
+        subject = f"Each of {', '.join(regions)}" if len(regions) > 1 else regions[0]
+        _log.warning("%s is left out: %s.", subject, reason)

@@ -10,6 +10,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import atomic_write, write_error
 
@@ -140,8 +141,7 @@ def _data_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[st
     found = []
     for place, one, other in (("there", old, new), ("here", new, old)):
         if only := [key for key in one.get("regions", ()) if key not in other.get("regions", ())]:
-            more = f" and {len(only) - 5} more" if len(only) > 5 else ""
-            found.append(f"only the data {place} have the regions {', '.join(only[:5])}{more}")
+            found.append(f"only the data {place} have the regions {some(only)}")
     if not found and old.get("regions") != new["regions"]:
         found.append("the regions are in another order")
     for key, verb in (("first", "begin"), ("last", "end")):

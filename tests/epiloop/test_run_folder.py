@@ -17,6 +17,7 @@ from scipy import stats
 
 import epiloop
 from epiloop import InputError, _storage
+from epiloop._recipe import warn_left_out
 from epiloop.data_pipeline.files import read_csv
 
 FILES = {"run.json", "posterior.nc", "summary.csv", "parameters.out", "report.html"}
@@ -223,6 +224,14 @@ def test_a_region_that_cannot_be_fitted_is_named_and_recorded(toy, run, tmp_path
     opened = epiloop.open_run(tmp_path)
     assert list(opened.left_out) == ["=1+1"]
     assert len(opened.panel.regions) == 2
+
+
+def test_regions_left_out_for_one_reason_share_a_warning(caplog):
+    warn_left_out({"A": "it has no tests", "B": "it is empty", "C": "it has no tests"})
+    assert caplog.messages == [
+        "Each of A, C is left out: it has no tests.",
+        "B is left out: it is empty.",
+    ]
     assert "best fit only" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -47,6 +47,9 @@ Smooth = Annotated[
 Interventions = Annotated[
     Path | None, option("FILE.csv", "For the transfer model: the dates of each region's measures.")
 ]
+Encoding = Annotated[
+    str | None, option("NAME", "The code page of files that are not Unicode, like cp1251.")
+]
 Draws = Annotated[int | None, option("N", "Draws a chain. Without it, sample until converged.")]
 Seed = Annotated[int, option("N", "The seed of all random numbers.")]
 Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler's workers.")]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epiloop.cli.options import Regions, option, split_regions
+from epiloop.cli.options import Encoding, Regions, option, split_regions
 from epiloop.data_pipeline.errors import InputError
 
 
@@ -47,9 +47,7 @@ def prepare(
         ),
     ] = None,
     seed: Annotated[int, option("N", "The seed for --smooth paper.")] = 0,
-    encoding: Annotated[
-        str | None, option("NAME", "The code page of files that are not Unicode, like cp1251.")
-    ] = None,
+    encoding: Encoding = None,
     decimal: Annotated[
         str | None, option("MARK", "The decimal mark, . or , where 1.234 is ambiguous.")
     ] = None,

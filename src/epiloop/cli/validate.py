@@ -32,9 +32,8 @@ Likelihoods = Annotated[
 ]
 Method = Annotated[str, option("nuts|demc", "The sampler.")]
 Chains = Annotated[int, option("N", "The number of chains.")]
-Draws = Annotated[int | None, option("N", "Draws per chain; by default, until it converges.")]
 Warmup = Annotated[int | None, option("N", "Warm-up iterations per chain.")]
-Minutes = Annotated[float | None, option("N", "Without --draws, the limit for each fit; 60.")]
+Minutes = Annotated[float | None, option("N", "Without --draws, the limit for each fit; 55.")]
 Restarts = Annotated[int | None, option("N", "Further searches for each region's peak.")]
 
 _PAPER_CUTOFF = "2020-09-30"
@@ -127,7 +126,7 @@ def recovery(
     changes: options.Set = None,
     method: Method = "nuts",
     chains: Chains = 4,
-    draws: Draws = None,
+    draws: options.Draws = None,
     warmup: Warmup = None,
     max_minutes: Minutes = None,
     restarts: Restarts = None,
@@ -174,7 +173,7 @@ def holdout(
     changes: options.Set = None,
     method: Method = "nuts",
     chains: Chains = 4,
-    draws: Draws = None,
+    draws: options.Draws = None,
     warmup: Warmup = None,
     max_minutes: Minutes = None,
     restarts: Restarts = None,
@@ -258,6 +257,7 @@ def serology(
     params: options.Params = None,
     leave_out: Annotated[str | None, option("A,B", "Studies in the table to pass over.")] = None,
     lag: Annotated[int, option("DAYS", "The time from infection to antibodies.")] = 0,
+    encoding: options.Encoding = None,
     regions: options.Regions = None,
     model: options.Model = None,
 ) -> None:
@@ -270,7 +270,8 @@ def serology(
     from epiloop.analysis.validation.serology import serology as check
     from epiloop.analysis.validation.surveys import read_surveys
 
-    table, names = read_surveys(surveys, split_regions(leave_out) or ()), split_regions(regions)
+    table = read_surveys(surveys, split_regions(leave_out) or (), encoding)
+    names = split_regions(regions)
     check_folder(out)
     if _is_run(source) and params is None:
         run = open_run(source, model)

@@ -54,6 +54,12 @@ def test_the_model_is_read_in_the_middle_of_the_survey(toy_world, toy_draws, tmp
     assert "Isle 1" in results.notes[2]
 
 
+def test_a_table_in_a_code_page_is_read_in_the_encoding_given(tmp_path):
+    path = tmp_path / "surveys.csv"
+    path.write_text("region,from,until,prevalence\nТула,2020-06-01,2020-06-21,0.05\n", "koi8-r")
+    assert read_surveys(path, encoding="koi8-r")["region"].tolist() == ["Тула"]
+
+
 def test_the_national_surveys_of_a_public_table(shared):
     table = read_surveys(shared / "data/public/sero/seroprevalence_final_raw.tsv", ["NYS1"])
     assert not {"USA", "Switzerland"} & set(table["region"])
