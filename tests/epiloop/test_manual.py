@@ -73,6 +73,6 @@ def test_the_scenario_file_changes_only_the_regions_that_it_names(nations):
     doubled = change.schedule["test_multiplier"].factor.max(0)
     assert dict(zip(problem.panel.constants["name"], doubled, strict=True)) == {
         "Germany": 2,
-        "UK": 2,
+        "United Kingdom": 2,
         "Peru": 1,
     }
