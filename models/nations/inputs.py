@@ -11,6 +11,7 @@ CONSTANTS = (
     Constant("window_share", "fraction of all cases", 0.001, "FracThresh", high=1),
     Constant("window_cases", "people", 50.0),  # (392)
     Constant("window_end", "date", NEVER, "Max Time Data Used"),
+    Constant("excess_lead_share", "fraction of reported deaths", 0.05, high=1),
 )
 
 _AUTHORS_FIRST_DAY = 30
@@ -45,6 +46,21 @@ def window_parts(panel: Panel, frame: Frame) -> tuple[np.ndarray, np.ndarray, np
     return total, threshold, tests_to_come & allowed
 
 
+def _missed_from(panel: Panel, frame: Frame) -> np.ndarray:
+    """Return the day from which unreported deaths are set against the excess deaths.
+
+    A figure whose dates take in nearly all reported deaths stands for the whole epidemic until
+    then. Otherwise a fit could hide any number of deaths just before the figure's first day.
+    """
+    known, days = frame.constants, frame.days(frame.dates)[:, None]
+    if panel.day_zero is not None or "deaths" not in panel.series:
+        return known["excess_from"]
+    deaths = np.nan_to_num(frame.series(panel, "deaths"))
+    before = (deaths * (days < known["excess_from"])).sum(0)
+    by_the_end = (deaths * (days <= known["excess_until"])).sum(0)
+    return np.where(before < known["excess_lead_share"] * by_the_end, days[0], known["excess_from"])
+
+
 def inputs(panel: Panel, frame: Frame) -> Inputs:
     """Fit from the day that reported cases pass the threshold to the last day with tests."""
     days = frame.days(frame.dates)
@@ -71,6 +87,7 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
         regional={
             "tests_at_policy_start": np.array(tests_then),
             "first_vaccination": _first_time(days, vaccinations > 0, NEVER),
+            "missed_from": _missed_from(panel, frame),
         },
         window={"cases": window, "deaths": window},
         bounds=bounds,

@@ -96,7 +96,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     found_in_ward = at_most(  # (277)
         v.post_mortem_positives - found_at_home, v.hospitalised_untested / v.min_adjustment_time
     )
-    counted = (v.time >= v.excess_from) & (v.time <= v.excess_until)
+    counted = (v.time >= v.missed_from) & (v.time <= v.excess_until)
     deaths = home_tested + ward_tested + untested
     reported_cases = at_least(v.post_mortem_positives + v.positives, v.min_reports)  # (229)
     reported_deaths = at_least(v.post_mortem_positives + home_tested + ward_tested, v.min_reports)

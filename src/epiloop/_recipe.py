@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -122,9 +122,15 @@ def without(model: Model, panel: Panel, left_out: Mapping[str, str]) -> Panel:
     raise InputError(message)
 
 
-def warn_left_out(left_out: Mapping[str, str]) -> None:
-    """Name each region that was left out, in one warning for each reason."""
+def left_out_lines(left_out: Mapping[str, str]) -> Iterator[str]:
+    """Name each region that was left out, in one sentence for each reason."""
     for reason in dict.fromkeys(left_out.values()):
         regions = [region for region, own in left_out.items() if own == reason]
         subject = f"Each of {', '.join(regions)}" if len(regions) > 1 else regions[0]
-        _log.warning("%s is left out: %s.", subject, reason)
+        yield f"{subject} is left out: {reason}."
+
+
+def warn_left_out(left_out: Mapping[str, str]) -> None:
+    """Log the regions that were left out, with the reasons."""
+    for line in left_out_lines(left_out):
+        _log.warning("%s", line)

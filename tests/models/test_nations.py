@@ -42,6 +42,16 @@ def test_people_are_conserved_apart_from_patient_zero(world):
     np.testing.assert_allclose(arrived.isel(date=-1), 1, atol=1e-4)
 
 
+@pytest.mark.parametrize(("lead_share", "from_the_start"), [(0.9, True), (1e-4, False)])
+def test_deaths_cannot_hide_before_an_excess_figure_that_spans_the_reported_ones(
+    world, lead_share, from_the_start
+):
+    day = world.panel.dates[150]
+    result = run(world, ["missed_deaths"], excess_from=day, excess_lead_share=lead_share)
+    early = result["missed_deaths"].sel(date=day - pd.Timedelta(days=1))
+    assert (early > 1).any() == from_the_start
+
+
 def test_vaccination_drains_only_the_susceptible(world):
     names = ["living", "true_deaths", "vaccinated", "susceptible_vaccinations"]
     constants = {"vaccine_start": "2020-06-01", "vaccine_refusers": 0.3, "time_step": 1}

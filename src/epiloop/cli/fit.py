@@ -121,9 +121,11 @@ def _print_estimates(result: "Fit") -> None:
 
 def print_verdict(result: "Fit") -> None:
     """Print whether a fit can be trusted, and where it is."""
+    from epiloop._recipe import left_out_lines
+
     typer.echo()
-    for region, reason in result.left_out.items():
-        typer.echo(f"Left out: {region}, since {reason}.")
+    for line in left_out_lines(result.left_out):
+        typer.echo(line)
     for warning in result.warnings:
         typer.echo(f"Warning: {warning}")
     typer.echo(result.diagnostics.verdict)
