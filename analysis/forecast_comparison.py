@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from epiloop.analysis.estimates import Estimate, interval_table, intervals, totals, with_total
+from epiloop.analysis.figures.intervals import scenario_figure
 from epiloop.analysis.forecast import assumptions, forecasts
-from epiloop.analysis.forecast_figures import scenario_figure
 from epiloop.analysis.hubverse import hubverse_table, reference_date
 from epiloop.analysis.results import Results
 from epiloop.analysis.scenarios import BASELINE, Scenario

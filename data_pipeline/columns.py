@@ -15,7 +15,8 @@ VACCINE_COUNTS = (
     "total_doses",
 )
 SERIES = (*COUNTS, *(f"total_{name}" for name in COUNTS), *VACCINE_COUNTS, "stringency", "weather")
-INTERVENTIONS = tuple(f"intervention_{number}" for number in range(1, 9))  # dates, for `transfer`
+INTERVENTIONS = tuple(f"intervention_{number}" for number in range(1, 9))
+"""The columns of `Panel.constants` that hold the dates on which a region's measures changed."""
 DATE_CONSTANTS = ("attention_date", "excess_from", "excess_until", *INTERVENTIONS)
 NUMBER_CONSTANTS = (
     *("population", "area", "density", "beds_per_thousand", "beds_per_100k", "beds"),

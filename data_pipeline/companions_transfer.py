@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .cells import parse_date_column, parse_numbers
+from .columns import INTERVENTIONS
 from .datasets import fetch
 from .decoding import unpack
 from .errors import InputError
@@ -19,9 +20,6 @@ from .files import DateLike, StrPath, parse_date
 from .panel import Panel, find_regions
 from .places import country_by_name, country_name, fold, vensim_name
 from .tables import Table, frame_table, read_tables
-
-DATE_COLUMNS = tuple(f"intervention_{number}" for number in range(1, 9))
-"""The columns of `Panel.constants` that hold the dates on which a region's measures changed."""
 
 DEFAULT_DATES = {
     "DEU": (
@@ -115,10 +113,10 @@ def check_dates(region: str, dates: Sequence[pd.Timestamp]) -> list[pd.Timestamp
     given = [date for date in dates if not pd.isna(date)]
     if any(pd.isna(date) for date in dates[: len(given)]):
         raise InputError(f"{region}: the interventions must be numbered from 1, without gaps.")
-    if len(given) > len(DATE_COLUMNS):
+    if len(given) > len(INTERVENTIONS):
         raise InputError(
             f"{region} has {len(given)} intervention dates, and the model takes at most "
-            f"{len(DATE_COLUMNS)}. Keep one date for measures that came close together."
+            f"{len(INTERVENTIONS)}. Keep one date for measures that came close together."
         )
     for earlier, later in pairwise(given):
         if later <= earlier:
@@ -131,7 +129,7 @@ def check_dates(region: str, dates: Sequence[pd.Timestamp]) -> list[pd.Timestamp
 
 def intervention_dates(panel: Panel, region: str) -> list[pd.Timestamp]:
     """Return a region's dates: the panel's own, or else the defaults if the data reach them."""
-    row = panel.constants.loc[region].reindex(DATE_COLUMNS)
+    row = panel.constants.loc[region].reindex(INTERVENTIONS)
     if row.notna().any():
         return check_dates(region, [d if pd.isna(d) else parse_date(d, region) for d in row])
     defaults = [pd.Timestamp(date) for date in DEFAULT_DATES.get(region, ())]
@@ -183,7 +181,7 @@ def read_interventions(source: Interventions) -> dict[str, list[pd.Timestamp]]:
 
 def with_interventions(panel: Panel, source: Interventions) -> Panel:
     """Return the panel with these regions' intervention dates. Other regions keep theirs."""
-    table = panel.constants.reindex(columns=DATE_COLUMNS).apply(pd.to_datetime)
+    table = panel.constants.reindex(columns=INTERVENTIONS).apply(pd.to_datetime)
     table = table.astype("datetime64[ns]")
     named: dict[str, str] = {}
     strangers = []
@@ -195,7 +193,7 @@ def with_interventions(panel: Panel, source: Interventions) -> Panel:
             continue
         if named.setdefault(region, name) != name:
             raise InputError(f"The interventions name {region} both {named[region]} and {name}.")
-        table.loc[region] = pd.Series(dict(zip(DATE_COLUMNS, dates, strict=False)))
+        table.loc[region] = pd.Series(dict(zip(INTERVENTIONS, dates, strict=False)))
     if strangers and not named:
         raise InputError(f"The interventions name no region of the data: {', '.join(strangers)}.")
     if strangers:

@@ -115,12 +115,8 @@ class Panel:
 
         An excess-death figure whose span ends after `until` is dropped.
         """
-        series, constants, weather, changes = (
-            self.series,
-            self.constants,
-            self.weather,
-            self.changes,
-        )
+        series, constants = self.series, self.constants
+        weather, changes = self.weather, self.changes
         if regions is not None:
             keys = find_regions(regions, constants)
             series, constants = series.sel(region=keys), constants.loc[keys]

@@ -9,9 +9,7 @@ import pandas as pd
 
 from .cells import parse_dates
 from .changes import logger
-from .columns import (
-    COUNTS,
-)
+from .columns import COUNTS
 from .errors import InputError
 from .places import fold
 from .rows import looks_cumulative, often_falls, one_row_per_day

@@ -1,7 +1,6 @@
 """The look that all figures share."""
 
 import io
-from pathlib import Path
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -10,14 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from epiloop.analysis.wording import short
-from epiloop.data_pipeline.errors import unknown
-from epiloop.data_pipeline.files import StrPath, atomic_write
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#555555"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
-FORMATS = (".png", ".svg", ".pdf")
 
 
 class _Figure(Figure):
@@ -58,11 +54,3 @@ def date_axis(axes: Axes) -> None:
 def count_axis(axis: Any) -> None:
     """Label an axis like 20k and 1.5M."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
-
-
-def save(figure: Figure, path: StrPath) -> None:
-    """Write a figure as PNG, SVG or PDF, by the file's suffix."""
-    if Path(path).suffix.lower() not in FORMATS:
-        raise unknown("kind of image", Path(path).suffix, FORMATS)
-    with atomic_write(path) as temporary:
-        figure.savefig(temporary, dpi=150)

@@ -9,6 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epiloop.analysis.estimates import RECENT_DAYS, TOTAL, Estimate, Estimates, as_draws, intervals
+from epiloop.analysis.figures.intervals import (
+    band,
+    dots,
+    region_label,
+    scenario_figure,
+    small_multiples,
+    titled,
+)
 from epiloop.analysis.figures.style import (
     BLUE,
     COLOURS,
@@ -19,14 +27,6 @@ from epiloop.analysis.figures.style import (
     new_figure,
 )
 from epiloop.analysis.forecast_comparison import Outcome, differences
-from epiloop.analysis.forecast_figures import (
-    band,
-    dots,
-    region_label,
-    scenario_figure,
-    small_multiples,
-    titled,
-)
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.problem import Problem
 

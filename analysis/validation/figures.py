@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from epiloop.analysis.figures.style import BLUE, COLOURS, GREY, VERMILION, literal, new_figure
-from epiloop.analysis.forecast_figures import (
+from epiloop.analysis.figures.intervals import (
     LABELS,
     band,
     dots,
@@ -16,6 +15,7 @@ from epiloop.analysis.forecast_figures import (
     small_multiples,
     titled,
 )
+from epiloop.analysis.figures.style import BLUE, COLOURS, GREY, VERMILION, literal, new_figure
 from epiloop.data_pipeline.panel import Panel
 
 

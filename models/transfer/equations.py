@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from epiloop.data_pipeline.companions_transfer import DATE_COLUMNS
+from epiloop.data_pipeline.columns import INTERVENTIONS
 from epiloop.models.numerics import at_least, power
 from epiloop.models.quantities import DATE, NEVER, Constant, Parameter, Values, Variables
 
-LEVELS = tuple(f"contacts_{number}" for number in range(1, len(DATE_COLUMNS) + 1))
+LEVELS = tuple(f"contacts_{number}" for number in range(1, len(INTERVENTIONS) + 1))
 """The paper's τ: contacts from each intervention on, relative to those before the first."""
 
 PARAMETERS = (
@@ -20,7 +20,7 @@ CONSTANTS = (
     Constant("recovery_rate", "1/day", 0.25, low=0.01, high=2),
     Constant("contact_elasticity", "exponent", 0.7, low=0.01, high=0.99),
     Constant("reporting_delay", "days", 7.0, high=60),
-    *(Constant(name, DATE, NEVER) for name in DATE_COLUMNS),
+    *(Constant(name, DATE, NEVER) for name in INTERVENTIONS),
 )
 
 
@@ -32,7 +32,7 @@ def start(v: Values) -> Variables:
 def rates(v: Values) -> tuple[Variables, Variables]:
     """The model runs on the time of reports, so a measure acts `reporting_delay` after its date."""
     allowed = jnp.ones_like(v.infectious)
-    for level, date in zip(LEVELS, DATE_COLUMNS, strict=True):
+    for level, date in zip(LEVELS, INTERVENTIONS, strict=True):
         since = jnp.where(v[date] < NEVER, v[date], v[f"known_{date}"]) + v.reporting_delay
         allowed = jnp.where(v.time >= since, v[level], allowed)
     elasticity = v.contact_elasticity

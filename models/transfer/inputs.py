@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from epiloop.data_pipeline.companions_transfer import DATE_COLUMNS, check_dates, intervention_dates
+from epiloop.data_pipeline.columns import INTERVENTIONS
+from epiloop.data_pipeline.companions_transfer import check_dates, intervention_dates
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.quantities import NEVER
@@ -16,7 +17,7 @@ _LEAD_DAYS, _START_CASES = 14, 20
 def _times(panel: Panel, frame: Frame, lane: int) -> np.ndarray:
     """Return a region's dates as model time: the panel's, unless any was set as a constant."""
     region = panel.regions[lane]
-    chosen = np.array([frame.constants[name][lane] for name in DATE_COLUMNS])
+    chosen = np.array([frame.constants[name][lane] for name in INTERVENTIONS])
     if (chosen < NEVER).any():
         days = pd.to_timedelta(np.where(chosen < NEVER, chosen, np.nan), unit="D")
         check_dates(region, list(frame.day_zero + days))
@@ -27,7 +28,7 @@ def _times(panel: Panel, frame: Frame, lane: int) -> np.ndarray:
             f"The transfer model needs the dates on which measures changed in {region}. Give "
             "--interventions FILE.csv with the columns region and date, or leave the region out."
         )
-    return np.pad(frame.days(dates), (0, len(DATE_COLUMNS) - len(dates)), constant_values=NEVER)
+    return np.pad(frame.days(dates), (0, len(INTERVENTIONS) - len(dates)), constant_values=NEVER)
 
 
 def inputs(panel: Panel, frame: Frame) -> Inputs:
@@ -40,6 +41,6 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
         started = np.arange(len(frame.dates))[:, None] >= first
     return Inputs(
         steps={"started": started * 1.0},
-        regional={f"known_{name}": x for name, x in zip(DATE_COLUMNS, times.T, strict=True)},
+        regional={f"known_{name}": x for name, x in zip(INTERVENTIONS, times.T, strict=True)},
         window={"cases": started},
     )

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pandas as pd
 import xarray as xr
 
-from epiloop.data_pipeline.companions_transfer import DATE_COLUMNS, with_interventions
+from epiloop.data_pipeline.columns import INTERVENTIONS
+from epiloop.data_pipeline.companions_transfer import with_interventions
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.files import DateLike, parse_date
 from epiloop.models.problem import Problem
@@ -19,7 +20,7 @@ RISK_AVERSION = ("focal", "raw", "per-capita")
 def fitted_dates(problem: Problem, region: str) -> list[pd.Timestamp]:
     """Return the intervention dates with which a region is fitted."""
     lane = problem.regions.index(region)
-    times = [problem.inputs.regional[f"known_{name}"][lane] for name in DATE_COLUMNS]
+    times = [problem.inputs.regional[f"known_{name}"][lane] for name in INTERVENTIONS]
     return [problem.clock.day_zero + pd.Timedelta(days=time) for time in times if time < NEVER]
 
 
