@@ -67,4 +67,4 @@ def test_one_value_may_serve_all_regions(toy, run):
 def test_regions_without_published_estimates_are_named(shared, caplog):
     problem, point = problem_at("tradeoff-2020", "published", model="tradeoff")
     assert len(problem.regions) == point.sizes["region"] == 115
-    assert "ARG is left out: it has no published estimates" in caplog.text
+    assert "ARG, JOR, OMN is left out: it has no published estimates" in caplog.text
