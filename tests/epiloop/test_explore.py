@@ -66,12 +66,17 @@ def test_a_port_in_use_is_bad_input(cli, toy, run):
 @contextmanager
 def serving(*arguments, cwd):
     command = [sys.executable, "-m", "epiloop", "explore", *map(str, arguments), "--no-browser"]
-    with subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, text=True) as process:
+    # A shell makes its background jobs ignore Ctrl-C, and the server would inherit that from us.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, before)
+    with process:
         try:
             yield next(word for word in process.stdout.readline().split() if "://" in word)
-        finally:
             process.send_signal(signal.SIGINT)
-    assert process.returncode == 0
+            assert process.wait(timeout=60) == 0
+        finally:
+            process.kill()
 
 
 def download(page, label, path):
