@@ -18,6 +18,20 @@ OPTIONAL_GROUPS = ("posterior_predictive", "log_likelihood")
 OWN_GROUPS = ("best_fit", "rival_peaks")
 
 
+def _for_arviz(stats: xr.Dataset) -> xr.Dataset:
+    """Give `diverging` one flag a draw, without which ArviZ's plots fail."""
+    if "diverging" not in stats:
+        return stats
+    anywhere = stats["diverging"].any("region") | stats.get("joint_diverging", False)
+    return stats.rename(diverging="region_diverging").assign(diverging=anywhere)
+
+
+def _from_arviz(stats: xr.Dataset) -> xr.Dataset:
+    if "diverging" not in stats:
+        return stats
+    return stats.drop_vars("diverging").rename(region_diverging="diverging")
+
+
 def to_groups(posterior: Posterior, panel: Panel, day_zero: pd.Timestamp) -> dict[str, xr.Dataset]:
     """Return ArviZ's groups and our two. Held values are constants, not draws."""
     numbers = {dim: range(posterior.draws.sizes[dim]) for dim in ("chain", "draw")}
@@ -35,7 +49,7 @@ def to_groups(posterior: Posterior, panel: Panel, day_zero: pd.Timestamp) -> dic
     }
     groups = {
         "posterior": draws,
-        "sample_stats": posterior.stats.assign_coords(numbers),
+        "sample_stats": _for_arviz(posterior.stats).assign_coords(numbers),
         **panel.to_groups(),
         "best_fit": posterior.best,
         "rival_peaks": xr.Dataset(peaks if len(posterior.peaks) else {}),
@@ -51,7 +65,7 @@ def from_groups(groups: Mapping[str, xr.Dataset]) -> tuple[Posterior, Panel, pd.
         draws=groups["posterior"].drop_attrs(deep=False),
         held={name: float(groups["constant_data"][name]) for name in json.loads(notes["held"])},
         best=groups["best_fit"],
-        stats=groups["sample_stats"],
+        stats=_from_arviz(groups["sample_stats"]),
         peaks=pd.DataFrame({name: x.values for name, x in groups["rival_peaks"].items()}),
         failed=json.loads(notes["failed"]),
         seconds=json.loads(notes["seconds"]),
