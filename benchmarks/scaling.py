@@ -15,8 +15,10 @@ import pandas as pd
 from epiloop import Panel
 from epiloop.analysis.demo import demo_world
 from epiloop.inference import sweep
+from epiloop.inference.bends import Bends
 from epiloop.inference.ridge import Free
 from epiloop.inference.target import Target
+from epiloop.inference.warmup import BENDS
 from epiloop.inference.workers import workers
 from epiloop.models.nations import MODEL
 from epiloop.models.priors import to_level
@@ -52,6 +54,7 @@ def measure(regions: int, days: int) -> None:
         cost=lanes,
         step_size=1e-9 * lanes,  # too short for any tree to turn
         scale=np.tile(np.eye(size), (regions, 1, 1)),
+        **Bends.none(BENDS, size, (regions,))._asdict(),
     )
     free = Free(np.zeros(len(prior.shared), bool), prior.pooled & ~prior.tight)
     with workers() as pool:

@@ -3,6 +3,7 @@
 import time
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,13 @@ class Checkpoint:
             with atomic_write(self._folder / f"{name}.npz") as path:
                 np.savez(path, format=FORMAT, allow_pickle=False, **arrays)  # type: ignore[arg-type]
         self._saved_at = time.monotonic()
+
+    def discard(self, prefix: str, *, before: str) -> None:
+        """Remove the sets whose names have this prefix and sort before another."""
+        for path in self._folder.glob(f"{prefix}*.npz") if self._folder else ():
+            if path.stem < before:
+                with suppress(OSError):  # it is only in the way
+                    path.unlink()
 
     def load(self, name: str, *, required: bool = False) -> Saved | None:
         """Return what was last saved under this name, if anything was."""

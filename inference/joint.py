@@ -1,8 +1,9 @@
 """Coordinates in which the shared values and every region can move together.
 
-Three changes straighten the ridge that the shared values lie on. A tight parameter is measured
-from its mean, in units of its σ. The model's `straighten` shifts are added to the means. Last, a
-linear map, first from the Fisher information and then adapted, lets the regions follow.
+Four changes straighten the ridge that the shared values lie on. A tight parameter is measured
+from its mean, in units of its σ. The model's `straighten` shifts are added to the means. Each
+region's bends read the shared values, so that it follows them along a curve. Last, a linear map,
+first from the Fisher information and then adapted, does the rest of the following.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import linalg
 
+from epiloop.inference.bends import Bends, Frame, padded
 from epiloop.inference.metric import scale_from_curvature
 from epiloop.inference.ridge import Free, arrow
 from epiloop.inference.target import Target
@@ -23,12 +25,15 @@ from epiloop.models.compiled import compiled
 from epiloop.models.priors import Hyper, log_jacobian
 from epiloop.models.quantities import Values
 
+_GENTLE = 0.5  # times a common value's logit, so that its share is nearly linear in it
+
 
 class Kernels(NamedTuple):
     """Compiled maps, each over a leading axis of chains."""
 
     decode: Callable[..., tuple[Any, Hyper, Any, Any]]
     posterior: Callable[..., tuple[Any, Any]]
+    value_slopes: Callable[..., Any]
     jacobian: Callable[..., Any]
 
 
@@ -49,9 +54,10 @@ class Joint:
 
     def _shifts(self, means: Any) -> Any:
         prior = self.target.prior
-        named = {p.name: means[i] for i, p in enumerate(prior.regional) if prior.tight[i]}
+        named = {p.name: means[..., i] for i, p in enumerate(prior.regional) if prior.tight[i]}
         shifts = self.target.straighten(Values(named))
-        return jnp.stack([jnp.asarray(shifts.get(p.name, 0.0), float) for p in prior.regional])
+        zero = jnp.zeros(means.shape[:-1])
+        return jnp.stack([zero + shifts.get(p.name, 0.0) for p in prior.regional], axis=-1)
 
     def _anchor(self, logits: Any, sigma: Any) -> tuple[Any, Any]:
         """Return the origin and the unit of each parameter's regional positions."""
@@ -59,15 +65,75 @@ class Joint:
         unit = ((prior.mean_box.slope(logits) / sigma) ** 2 + 1) ** -0.5
         return jnp.where(prior.tight, logits, 0.0), jnp.where(prior.tight, unit, 1.0)
 
-    def encode(self, position: np.ndarray, hyper: Hyper) -> np.ndarray:
-        """Return one chain's vector."""
+    @property
+    def _hard(self) -> np.ndarray:
+        """Where in a vector the shared values and the tight means are."""
+        hard = np.concatenate([self.free.shared, self.target.prior.tight])
+        return np.flatnonzero(hard[self.free.mask])
+
+    def _whole_frame(self, hyper: Hyper) -> Frame:
         prior = self.target.prior
         logits = prior.mean_box.position(hyper.mean)
         with jax.enable_x64(True):
             origin, unit = map(np.asarray, self._anchor(logits, hyper.sigma))
             shifted = logits + np.asarray(self._shifts(hyper.mean))
-        common = np.concatenate([prior.shared_position(hyper.shared), shifted])
-        return np.concatenate([common[self.free.mask], ((position - origin) / unit).ravel()])
+        common = np.concatenate([prior.shared_position(hyper.shared), shifted], axis=-1)
+        return Frame(origin, unit, common[..., self.free.mask])
+
+    def frame(self, hyper: Hyper) -> Frame:
+        """Return the frame in which regions have the coordinates that they have in a vector."""
+        whole = self._whole_frame(hyper)
+        return whole._replace(common=_GENTLE * whole.common[..., self._hard])
+
+    def encode(self, position: np.ndarray, hyper: Hyper) -> np.ndarray:
+        """Return one chain's vector."""
+        origin, unit, common = self._whole_frame(hyper)
+        return np.concatenate([common, ((position - origin) / unit).ravel()])
+
+    def _by_region(self, vector: np.ndarray) -> np.ndarray:
+        return vector[..., self.common :].reshape(
+            *vector.shape[:-1], *self.target.prior.box.low.shape
+        )
+
+    def _with_regions(self, vector: np.ndarray, points: np.ndarray) -> np.ndarray:
+        own = points[..., : len(self.target.prior.regional)].reshape(*vector.shape[:-1], -1)
+        return np.concatenate([vector[..., : self.common], own], axis=-1)
+
+    def through(self, change: Callable[..., Any], vector: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Apply the regions' `Bends.bend` or `straighten` to vectors. Also returns the slopes."""
+        points = Frame(0.0, 1.0, _GENTLE * vector[..., None, self._hard]).point(
+            self._by_region(vector)
+        )
+        points, slopes = change(points)
+        return self._with_regions(vector, points), slopes
+
+    def pull(self, bends: Bends, slopes: Any, gradient: np.ndarray) -> np.ndarray:
+        """Turn gradients in the vector into ones in its straight coordinates."""
+        own = self._by_region(gradient)
+        on_points = bends.pull(slopes, padded(own, bends.centre.shape[-1]))
+        pulled = self._with_regions(gradient, on_points)
+        pulled[..., self._hard] += _GENTLE * on_points[..., own.shape[-1] :].sum(-2)
+        return pulled
+
+    def gradient_in_common(
+        self, position: np.ndarray, on_values: np.ndarray, hyper: Hyper
+    ) -> np.ndarray:
+        """Return each region's likelihood gradient in the common values of its `frame`.
+
+        Positions, and the gradients in the values there, are (chain, region, point, parameter).
+        """
+        origin, unit, common = self._whole_frame(hyper)
+        own = (position.transpose(2, 0, 1, 3) - origin[:, None]) / unit[:, None]
+        slopes = [
+            self.kernels.value_slopes(np.c_[common, x.reshape(len(x), -1)], hyper) for x in own
+        ]
+        return np.einsum("pcrvk,crpv->crpk", slopes, on_values) / _GENTLE
+
+    def _value_slopes(self, vector: Array, held: Hyper) -> Array:
+        def values(hard: Array) -> Array:
+            return self.decode(vector.at[self._hard].set(hard), held)[2]
+
+        return jax.jacfwd(values)(vector[self._hard])
 
     def decode(self, vector: Array, held: Hyper) -> tuple[Array, Hyper, Array, Array]:
         """Return positions, their `Hyper`, the likelihood's values, and the vector's log prior."""
@@ -105,7 +171,7 @@ class Joint:
         means = hyper.mean[np.flatnonzero(self.free.mean)]
         return jnp.concatenate([vector[:shared], means, position.ravel()])
 
-    def first_scale(self, position: np.ndarray, hyper: Hyper) -> np.ndarray:
+    def first_scale(self, position: np.ndarray, hyper: Hyper, bends: Bends) -> np.ndarray:
         """Return a square root of the covariance, from the curvature at each chain's point.
 
         It is block triangular: its first columns move the common values with regions following.
@@ -121,6 +187,7 @@ class Joint:
                 [[parts.corner, border.T], [border, linalg.block_diag(*parts.blocks)]]
             )
             jacobian = np.asarray(self.kernels.jacobian(vector, held))
+            jacobian = self.pull(bends, self.through(bends.straighten, vector)[1], jacobian)
             matrix += jacobian.T @ natural @ jacobian / len(vectors)
         for rows in np.arange(count, len(matrix)).reshape(position.shape[1:]):
             regional.append(scale_from_curvature(matrix[np.ix_(rows, rows)]))
@@ -137,5 +204,6 @@ def _kernels(joint: Joint) -> Kernels:
     return Kernels(
         compiled(jax.vmap(joint.decode)),
         compiled(jax.vmap(joint.posterior)),
+        compiled(jax.vmap(joint._value_slopes)),
         compiled(jax.jacfwd(joint._natural)),
     )

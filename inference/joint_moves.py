@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from epiloop.inference import dream, nuts
+from epiloop.inference.bends import Bends
 from epiloop.inference.joint import Joint
 from epiloop.inference.target import Block
 from epiloop.models.compiled import blocks, compiled
@@ -73,9 +74,10 @@ def _finish(
     return {"vector": vector, "position": position, **hyper._asdict()}
 
 
-def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarray]:
-    """Take NUTS trees in every coordinate, whitened by a scale."""
-    chains, scale = job
+def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, np.ndarray]:
+    """Take NUTS trees in every coordinate, straightened by bends and whitened by a scale."""
+    chains, scale, bends = job
+    start = joint.through(bends.straighten, chains.vector)[0]
     count, size = chains.vector.shape
     with joint.target.running():
         rough = _Likelihood(joint, chains, joint.target.fast)
@@ -85,14 +87,16 @@ def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarra
         for chain in range(count):
             dice.seed(chain, orders.seed[chain], orders.trees[chain], orders.max_depth[chain])
         while True:
-            height, slope = rough.slope(chains.vector + shift @ scale.T)
+            vector, slopes = joint.through(bends.bend, start + shift @ scale.T)
+            height, slope = rough.slope(vector)
+            slope = joint.pull(bends, slopes, slope)
             thrown = dice.throw(orders.fresh, tally.steps, tally.trees)
             state, *results = _step(state, orders, thrown, height, slope @ scale)
             shift, tally, sample = jax.device_get(results)
             orders = orders._replace(fresh=np.zeros(count, bool))
             if (tally.trees >= orders.trees).all():
                 break
-        proposal = chains.vector + sample.position @ scale.T
+        proposal = joint.through(bends.bend, start + sample.position @ scale.T)[0]
         row = _finish(joint, chains, proposal, sample.log_density - tally.first_log_density)
         return row | {
             "gradient": rough.slope(row["vector"])[1],
@@ -102,9 +106,9 @@ def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarra
         }
 
 
-def by_dream(joint: Joint, job: tuple[Chains, np.ndarray]) -> dict[str, np.ndarray]:
+def by_dream(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, np.ndarray]:
     """Take DREAM jumps in the common values, along which the scale makes the regions follow."""
-    chains, scale = job
+    chains, scale, _ = job
     jumps, luck = [], []
     for _, seed, count, factor, _ in zip(*chains.orders, strict=True):
         rng, chances = np.random.default_rng(seed), np.full(3, 1 / 3)

@@ -18,7 +18,6 @@ from epiloop.inference import nuts
 from epiloop.inference.kernels import FLOAT64
 from epiloop.inference.target import Block, Target
 from epiloop.models.native.loop import Loop
-from epiloop.models.priors import Conditional
 
 _GROUP = 8  # lanes in one vector of the native step; more would only lengthen its compilation
 _LOCK = threading.Lock()
@@ -29,7 +28,7 @@ class Lanes(NamedTuple):
 
     position: Any
     region: Any
-    prior: Conditional
+    prior: Any  # a `Conditional`, or None if the caller's density already includes it
     scale: Any  # a square root of the metric's covariance
     orders: nuts.Orders
     luck: Any  # uniform, for the accept step
@@ -41,13 +40,19 @@ def step(state: Array, position: Array, lane: Lanes, news: Array) -> tuple[Array
     Returns its state, its next position, the values there, and a report.
     """
     size = len(position)
-    height, slope = lane.prior.posterior(position, news[0], news[1 : 1 + size])
+    height, slope = news[0], news[1 : 1 + size]
+    if lane.prior is not None:
+        height, slope = lane.prior.posterior(position, height, slope)
     whitened = (slope[:, None] * lane.scale).sum(0)
     state, after = nuts.advance_packed(state, lane.orders, news[1 + size :], height, whitened)
     position, sample = lane.position + (lane.scale * after.front.position).sum(1), after.tree.sample
     numbers = jnp.stack([*after.tally, sample.log_density])
     report = jnp.concatenate([numbers, sample.position, sample.gradient])
-    return state, position, lane.prior.values(position), report
+    return state, position, _values(lane, position), report
+
+
+def _values(lanes: Lanes, position: Any) -> Any:
+    return position if lanes.prior is None else lanes.prior.values(position)
 
 
 def _columns(lanes: Lanes) -> np.ndarray:
@@ -59,7 +64,10 @@ def _columns(lanes: Lanes) -> np.ndarray:
 def _compiled_step(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], news: int) -> Loop:
     """Return `step` as native code. An XLA call would cost a fifth as much as the gradient."""
     example = jax.tree.unflatten(structure, leaves)
-    (size,), (shared,) = example.position.shape, example.prior.hyper.shared.shape
+    (size,), (values,) = (
+        example.position.shape,
+        jax.eval_shape(_values, example, example.position).shape,
+    )
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     def flat_step(_: Array, __: Array, before: Array, columns: Array, news: Array) -> Any:
@@ -69,19 +77,35 @@ def _compiled_step(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], new
         return step(before[:-size], before[-size:], jax.tree.unflatten(structure, shaped), news)
 
     kept = nuts.packed_size(size) + size
-    writes = (kept, size + shared, len(nuts.Tally._fields) + 1 + 2 * size)
+    writes = (kept, values, len(nuts.Tally._fields) + 1 + 2 * size)
     with jax.enable_x64(True):
         return Loop(flat_step, (0, 0, kept, int(ends[-1]), news), writes, _GROUP, FLOAT64)
+
+
+class Likelihoods:
+    """The float32 log-likelihood of whichever lanes hold the slots of a block."""
+
+    def __init__(self, target: Target, lanes: Lanes) -> None:
+        self.width, self._region = target.width, lanes.region
+        self._block = Block(target, np.full(self.width, lanes.region[0]), target.fast)
+
+    def assign(self, slot: int, lane: int) -> None:
+        self._block.assign(slot, self._region[lane])
+
+    def release(self, slots: np.ndarray) -> None:
+        """Hear that these slots' lanes have finished."""
+
+    def at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._block.gradient(values)
 
 
 class _Slots:
     """A block's lanes as the native step wants them: (group, quantity, lane in the group)."""
 
-    def __init__(self, target: Target, lanes: Lanes) -> None:
-        width, self._size = target.width, lanes.position.shape[1]
-        self._lanes, self._first_values = lanes, lanes.prior.values(lanes.position)
-        self._columns = _columns(lanes)
-        self._block = Block(target, np.full(width, lanes.region[0]), target.fast)
+    def __init__(self, lanes: Lanes, density: Likelihoods) -> None:
+        width, self._size = density.width, lanes.position.shape[1]
+        self._lanes, self._first_values = lanes, _values(lanes, lanes.position)
+        self._columns, self._density = _columns(lanes), density
         self._dice = nuts.Dice(width, self._size, lanes.orders)
         self._fresh = np.zeros(width, bool)
         self._values = np.tile(self._first_values[0], (width, 1))
@@ -106,13 +130,13 @@ class _Slots:
         before[group, -self._size :, place] = lanes.position[lane]
         columns[group, :, place] = self._columns[lane]
         self._values[slot], self._fresh[slot] = self._first_values[lane], True
-        self._block.assign(slot, lanes.region[lane])
+        self._density.assign(slot, lane)
         orders = lanes.orders
         self._dice.seed(slot, orders.seed[lane], orders.trees[lane], orders.max_depth[lane])
 
     def advance(self) -> None:
         """Take one gradient in every slot. Slots that were never filled have no trees to build."""
-        likelihood, gradient = self._block.gradient(self._values)
+        likelihood, gradient = self._density.at(self._values)
         news = np.concatenate([likelihood[:, None], gradient[:, : self._size], self._throw()], 1)
         arrays = self._arrays
         arrays[4][:] = news.reshape(-1, _GROUP, news.shape[1]).mT
@@ -122,11 +146,10 @@ class _Slots:
         arrays[3][:, self._fresh_column] = self._fresh[:] = False
 
 
-def _trajectories(target: Target, lanes: Lanes) -> np.ndarray:
-    """Run every lane's trees, in the order given. Returns each one's last report."""
-    slots, waiting = _Slots(target, lanes), list(reversed(range(len(lanes.region))))
+def _last_reports(lanes: Lanes, density: Likelihoods) -> np.ndarray:
+    slots, waiting = _Slots(lanes, density), list(reversed(range(len(lanes.region))))
     reports = np.empty((len(waiting), slots.reports.shape[1]))
-    occupant = np.full(target.width, -1)
+    occupant = np.full(density.width, -1)
     while waiting or (occupant >= 0).any():
         for slot in np.flatnonzero(occupant < 0)[: len(waiting)]:
             occupant[slot] = waiting.pop()
@@ -134,23 +157,32 @@ def _trajectories(target: Target, lanes: Lanes) -> np.ndarray:
         slots.advance()
         done = (occupant >= 0) & (slots.reports[:, 0] >= lanes.orders.trees[occupant])
         reports[occupant[done]], occupant[done] = slots.reports[done], -1
+        density.release(done)
     return reports
 
 
-def move(target: Target, lanes: Lanes) -> dict[str, np.ndarray]:
-    """Return each lane's next position, with its statistics and totals."""
-    with target.running():
-        reports = _trajectories(target, lanes)
-        *counts, rough = reports.T[: len(nuts.Tally._fields) + 1]
-        tally, (shift, slope) = nuts.Tally(*counts), np.split(reports[:, len(counts) + 1 :], 2, 1)
-        proposal = lanes.position + (lanes.scale * shift[:, None]).sum(2)
-        row = corrected(target, lanes, proposal, rough - tally.first_log_density)
-    return row | {
+def trajectories(
+    lanes: Lanes, density: Likelihoods
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Run every lane's trees, in the order given. Returns its end, its gain, and statistics."""
+    reports = _last_reports(lanes, density)
+    *counts, rough = reports.T[: len(nuts.Tally._fields) + 1]
+    tally, (shift, slope) = nuts.Tally(*counts), np.split(reports[:, len(counts) + 1 :], 2, 1)
+    row = {
         "acceptance_rate": tally.acceptance / tally.trees,
         "diverging": tally.divergences > 0,
         "n_steps": tally.steps,
         "gradient": np.linalg.solve(lanes.scale.mT, slope[..., None])[..., 0],
     }
+    end = lanes.position + (lanes.scale * shift[:, None]).sum(2)
+    return end, rough - tally.first_log_density, row
+
+
+def move(target: Target, lanes: Lanes) -> dict[str, np.ndarray]:
+    """Return each lane's next position, with its statistics and totals."""
+    with target.running():
+        proposal, rough_gain, row = trajectories(lanes, Likelihoods(target, lanes))
+        return row | corrected(target, lanes, proposal, rough_gain)
 
 
 def corrected(

@@ -15,7 +15,7 @@ _WARMUP_SHARE_OF_TIME = 0.5  # of what is left, at most, when there is a time li
 _MIN_DRAWS = 8  # kept even if time has run out
 _FIRST_CHECK, _CHECK_GROWTH = 100, 1.15
 _EFFORT_DRAWS = (50, 150, 400, 1000)  # effort is shared anew at these, and fixed after the last
-_ONLY_FOR_TUNING = ("gradient", "joint_gradient", "joint_vector", "travel")
+_ONLY_FOR_TUNING = ("gradient", "joint_gradient", "joint_vector", "travel", "trail_")
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,16 @@ class Chains:
         self._saved = len(self.rows)
 
     def save(self) -> None:
-        """Write the new rows first, so that a saved state never lacks its record."""
+        """Write the new rows first, so that a saved state never lacks its record.
+
+        The warm-up's rows are large, and are removed once it is over.
+        """
         if new := self.rows[self._saved : self.state.sweep - self.state.warm]:
             columns = {name: np.stack([row[name] for row in new]) for name in new[0]}
             self._checkpoint.save(f"sweeps-{self.state.warm + self._saved:07d}", columns)
         self._checkpoint.save("chains", self.state._asdict())
         self._saved += len(new)
+        self._checkpoint.discard("sweeps-", before=f"sweeps-{self.state.warm:07d}")
 
     def _record(self, state: State, row: Row) -> None:
         self.rows.append(row)
@@ -88,7 +92,7 @@ class Chains:
                         return
                     check = round(count * _CHECK_GROWTH)
             state, row = sampler.sweep(self.state)
-            row = {name: x for name, x in row.items() if name not in _ONLY_FOR_TUNING}
+            row = {name: x for name, x in row.items() if not name.startswith(_ONLY_FOR_TUNING)}
             if count + 1 in _EFFORT_DRAWS:
                 since = max(mark for mark in (0, *_EFFORT_DRAWS) if mark <= count)
                 state = warmup.share_effort(sampler, state, [*self.rows[since:], row])

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from epiloop.inference import dream, joint_moves, nuts, regional_nuts
+from epiloop.inference import bent_nuts, dream, joint_moves, nuts, regional_nuts
+from epiloop.inference.bends import Bends, Frame
 from epiloop.inference.joint import Joint
 from epiloop.inference.ridge import Free
 from epiloop.inference.target import Target
@@ -41,6 +42,10 @@ class State(NamedTuple):
     cost: np.ndarray  # (chain, region): recent evaluations a sweep
     step_size: np.ndarray  # (chain, region)
     scale: np.ndarray  # (region, parameter, parameter), for NUTS
+    pivot: np.ndarray  # with the next three, each region's `Bends`, for NUTS
+    square: np.ndarray
+    single: np.ndarray
+    centre: np.ndarray
     archive: np.ndarray  # (region, state, parameter), for DREAM
     crossover: np.ndarray  # (region, crossover), for DREAM
     joint_step_size: np.ndarray  # (chain,)
@@ -49,6 +54,10 @@ class State(NamedTuple):
     @property
     def hyper(self) -> Hyper:
         return Hyper(self.shared, self.mean, self.sigma)
+
+    @property
+    def bends(self) -> Bends:
+        return Bends(self.pivot, self.square, self.single, self.centre)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +71,12 @@ class Sampler:
     free: Free
     joint: Joint | None
     max_depth: int = nuts.MAX_DEPTH  # of a region's trees; one less during warm-up
+
+    def frame(self, hyper: Hyper) -> Frame:
+        """Return the frame for each `Hyper`. Without a joint move, a point is just a position."""
+        if self.joint is not None:
+            return self.joint.frame(hyper)
+        return Frame(np.zeros_like(hyper.mean), np.ones_like(hyper.mean), hyper.mean[..., :0])
 
     def sweep(self, state: State) -> tuple[State, Row]:
         rng = np.random.default_rng([self.seed, 2, int(state.sweep)])
@@ -94,7 +109,7 @@ class Sampler:
         together = max(1, self.target.width // regions)
         groups = np.split(np.arange(count), range(together, count, together))
         move = joint_moves.by_nuts if self.method == "nuts" else joint_moves.by_dream
-        jobs = [(_take(chains, group), state.joint_scale) for group in groups]
+        jobs = [(_take(chains, group), state.joint_scale, state.bends) for group in groups]
         return _stacked(self.pool.map(move, jobs, joint))
 
     def _move_regions(self, state: State, rng: np.random.Generator) -> Row:
@@ -111,8 +126,20 @@ class Sampler:
         tasks = min(self.pool.size, -(-len(order) // self.target.width))
         move: Callable[..., Row]
         if self.method == "nuts":
+            frame = self.frame(state.hyper).take(chain)
             lanes: Any = regional_nuts.Lanes(*start, state.scale[region], orders, luck)
-            move, parts = regional_nuts.move, [order[task::tasks] for task in range(tasks)]
+            parts = [order[task::tasks] for task in range(tasks)]
+            if state.pivot.size:
+                coordinates = bent_nuts.Coordinates(frame, state.bends.take(region))
+                move, lanes = (
+                    bent_nuts.move,
+                    bent_nuts.BentLanes(lanes, coordinates, state.cost.ravel()),
+                )
+            else:
+                move, lanes = (
+                    regional_nuts.move,
+                    lanes._replace(scale=frame.unit[..., None] * lanes.scale),
+                )
         else:
             tuning = (state.archive[region], state.crossover[region], orders.step_size)
             lanes = dream.Lanes(*start, *tuning, orders.trees, orders.seed, luck)

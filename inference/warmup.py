@@ -6,12 +6,14 @@ import jax
 import numpy as np
 
 from epiloop.inference import mixing
+from epiloop.inference.bends import Bends
 from epiloop.inference.climb import Climb, climb, hessian
 from epiloop.inference.dream import CROSSOVERS
 from epiloop.inference.joint import Joint
-from epiloop.inference.metric import adapted, scale_from_curvature
+from epiloop.inference.metric import scale_from_curvature
 from epiloop.inference.ridge import climb_ridge
 from epiloop.inference.search import Peaks
+from epiloop.inference.shapes import joint_scale, learn_shapes
 from epiloop.inference.sweep import Row, Sampler, State, column
 from epiloop.inference.target import Target
 from epiloop.models.priors import Hyper, Prior
@@ -24,6 +26,9 @@ _FIRST_EFFORT = {"nuts": 1, "demc": 100}
 _MAX_EFFORT = {"nuts": 16, "demc": 1200}
 _MAX_COST = {"nuts": 400, "demc": 1200}  # evaluations a sweep for the hardest regions
 _WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
+_SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
+BENDS = 5
+_FEWEST_TO_BEND = 16  # regional parameters. A small model's gradient costs less than bends would
 _ARCHIVE = 400
 _REMEMBERED = 0.6  # the latest share of warm-up from which a window learns
 
@@ -98,11 +103,13 @@ def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
         "rij,nrj->nri", scale, rng.standard_normal((chains + _ARCHIVE, regions, size))
     )
     hypers = Hyper(*(np.tile(part, (chains, 1)) for part in hyper))
-    by_nuts, joint_scale = sampler.method == "nuts", np.empty((0, 0))
-    start = np.tile(centre, (chains, 1, 1))
+    by_nuts, together = sampler.method == "nuts", np.empty((0, 0))
+    start, frame = np.tile(centre, (chains, 1, 1)), sampler.frame(hyper)
+    count = min(BENDS, size - 1) if by_nuts and size >= _FEWEST_TO_BEND else 0
+    bends = Bends.none(count, size + len(frame.common), (regions,))
     if (joint := sampler.joint) is not None:
-        joint_scale = joint.first_scale(centre[None], hypers)
-        along = rng.standard_normal((chains, joint.common)) @ joint_scale[:, : joint.common].T
+        together = joint.first_scale(centre[None], hypers, bends)
+        along = rng.standard_normal((chains, joint.common)) @ together[:, : joint.common].T
         start, hypers = _along_the_ridge(joint, centre, hypers, _DISPERSION * along)
     offset = _shortened(
         lambda x: _heights(sampler.target, start + x, hypers), _DISPERSION * normal[:chains], size
@@ -119,11 +126,12 @@ def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
         effort=np.full(regions, _FIRST_EFFORT[sampler.method]),
         cost=np.zeros((chains, regions)),
         step_size=np.full((chains, regions), 0.1 if by_nuts else 0.3),
-        scale=scale,
+        scale=scale / frame.unit[:, None],
+        **bends._asdict(),
         archive=archive[:, :0] if by_nuts else archive,
         crossover=np.full((regions, len(CROSSOVERS)), 1 / len(CROSSOVERS)),
         joint_step_size=np.full(chains, 0.03 if by_nuts else 0.3),
-        joint_scale=joint_scale,
+        joint_scale=together,
     )
 
 
@@ -165,30 +173,14 @@ def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     valid = np.arange(state.sweep - len(recent), state.sweep)[:, None] >= state.settled[:, None]
     valid |= ~valid.any((0, 1))
     if sampler.method == "nuts":
-        state = _learn_metrics(state, recent, valid)
+        state = learn_shapes(sampler, state, recent, valid)
     else:
         state = _learn_archives(sampler.target.prior, state, recent, valid, rng)
     if sampler.joint is not None:
-        scale = sampler.joint.first_scale(state.position, state.hyper)
-        if sampler.method == "nuts":
-            draws, slopes = (column(recent, f"joint_{k}") for k in ("vector", "gradient"))
-            size = len(scale)
-            scale = adapted(scale, draws.reshape(-1, size), slopes.reshape(-1, size), size / 2)
-        state = state._replace(joint_scale=scale)
+        state = state._replace(joint_scale=joint_scale(sampler, sampler.joint, state, recent))
     typical = np.exp(np.median(np.log(state.step_size), axis=0))
     step_size = np.sqrt(state.step_size * typical)
     return state._replace(windows=state.windows + 1, tuned=state.sweep, step_size=step_size)
-
-
-def _learn_metrics(state: State, rows: Sequence[Row], valid: np.ndarray) -> State:
-    draws, slopes = column(rows, "position"), column(rows, "gradient")
-    scales = [
-        adapted(
-            scale, draws[:, :, r][valid[..., r]], slopes[:, :, r][valid[..., r]], len(scale) / 2
-        )
-        for r, scale in enumerate(state.scale)
-    ]
-    return state._replace(scale=np.stack(scales))
 
 
 def _learn_archives(
@@ -214,7 +206,23 @@ def share_effort(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     efficiency = np.nan_to_num(sizes, nan=1.0).min(1) / (len(rows) * len(state.position))
     affordable = _MAX_COST[sampler.method] * state.effort / state.cost.mean(0)
     wanted = state.effort * np.minimum(_WANTED_EFFICIENCY / efficiency, 4)
-    effort = (
-        np.round(np.minimum(wanted, affordable)).clip(1, _MAX_EFFORT[sampler.method]).astype(int)
-    )
-    return state._replace(effort=effort, cost=state.cost * effort / state.effort)
+    effort = np.round(np.minimum(wanted, affordable)).clip(1, _MAX_EFFORT[sampler.method])
+    if sampler.method == "nuts":
+        enough = np.ceil(state.effort / efficiency).clip(max=_MAX_EFFORT["nuts"])
+        effort = _levelled(effort, enough, state.cost.mean(0) / state.effort, len(state.position))
+    return state._replace(effort=effort.astype(int), cost=state.cost * effort / state.effort)
+
+
+def _levelled(effort: np.ndarray, enough: np.ndarray, each: np.ndarray, chains: int) -> np.ndarray:
+    """Even out trees of `each` steps, since with few lanes a sweep lasts as long as its slowest.
+
+    That one gains nothing from long sweeps, and the others' slots would only wait for it.
+    """
+    fair = max(chains * (effort * each).sum() / _SLOTS / 2, _MAX_COST["nuts"] / 4)
+    effort = np.minimum(effort, np.round(fair / each).clip(min=1))
+    longest = (effort * each).max()
+    for share in np.linspace(0.8, 0.05, 16):
+        more = np.maximum(effort, np.minimum(enough, share * longest // each))
+        if chains * (more * each).sum() <= _SLOTS * longest:
+            return more
+    return effort

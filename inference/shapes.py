@@ -1,0 +1,104 @@
+"""What NUTS learns at the end of a warm-up window: bends and metrics."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+from threadpoolctl import threadpool_limits
+
+from epiloop.inference.bend_fitting import fit_bends
+from epiloop.inference.bends import Bends, padded
+from epiloop.inference.joint import Joint
+from epiloop.inference.metric import adapted
+from epiloop.inference.sweep import Row, Sampler, State, column
+from epiloop.models.compiled import in_parallel
+from epiloop.models.priors import Hyper
+
+_STRAY = 3.0  # times √size: a point this far below its chain's draw is on a failed trajectory
+
+
+def learn_shapes(sampler: Sampler, state: State, rows: Sequence[Row], valid: np.ndarray) -> State:
+    """Learn from the draws and trails of these rows, where (chain, sweep, region) is `valid`."""
+    hyper = Hyper(*(column(rows, name) for name in Hyper._fields))
+    frame, size = sampler.frame(hyper).take(np.s_[:, :, None]), state.position.shape[2]
+    on_common = _gradients_in_common(sampler, state, rows)
+
+    def learn(region: int) -> tuple[Bends, np.ndarray]:
+        position, gradient, height = (
+            np.stack([_passed(row, name, region) for row in rows], axis=1)
+            for name in ("position", "gradient", "lp")
+        )
+        kept = valid[:, :, region, None] & ~(height < height[..., :1] - _STRAY * np.sqrt(size))
+        if on_common is not None:  # which only a trail has
+            gradient = np.concatenate([gradient * frame.unit, on_common[:, :, region]], axis=-1)
+        else:
+            gradient = padded(gradient * frame.unit, state.centre.shape[1])
+        kept &= np.isfinite(gradient).all(-1)
+        points, gradients = frame.point(position)[kept], gradient[kept]
+        trust = size / 2 * len(points) / max(1, valid[..., region].sum())
+        return _shape(state.bends.take(region), state.scale[region], points, gradients, trust)
+
+    # With more threads, the rounding and so the draws would depend on the number of cores.
+    with threadpool_limits(1, "blas"):
+        bends, scales = zip(*in_parallel(learn, range(len(state.scale))), strict=True)
+    parts = (np.stack(part) for part in zip(*bends, strict=True))
+    return state._replace(scale=np.stack(scales), **dict(zip(Bends._fields, parts, strict=True)))
+
+
+def _passed(row: Row, name: str, region: int) -> np.ndarray:
+    """Return (chain, point, ...) values at a region's draw, then along its trail if it has one."""
+    draw = row[name][:, region, None]
+    trail = row.get(f"trail_{name}")
+    return draw if trail is None else np.concatenate([draw, trail[:, region]], axis=1)
+
+
+def _gradients_in_common(sampler: Sampler, state: State, rows: Sequence[Row]) -> np.ndarray | None:
+    """Return (chain, sweep, region, point, common value) gradients, in the order of `_passed`."""
+    if sampler.joint is None or not state.pivot.size:
+        return None
+    found = [
+        sampler.joint.gradient_in_common(
+            row["trail_position"], row["trail_on_values"], Hyper(*(row[k] for k in Hyper._fields))
+        )
+        for row in rows
+    ]
+    return np.insert(np.stack(found, axis=1), 0, np.nan, axis=3)
+
+
+def _shape(
+    old: Bends, scale: np.ndarray, points: np.ndarray, gradients: np.ndarray, trust: float
+) -> tuple[Bends, np.ndarray]:
+    """Return new bends, and the scale in their straight coordinates."""
+    size, own = points.shape[1], len(scale)
+    if not len(points):
+        return old, scale
+    new = fit_bends(points, gradients, own, len(old.pivot))
+    before, after = (
+        bends.pull(bends.straighten(points.mean(0))[1], np.eye(own, size))[:, :own]
+        for bends in (old, new)
+    )
+    straight, slopes = new.straighten(points)
+    gradients = new.pull(slopes, gradients)[:, :own]
+    draws, common = straight[:, :own], points[:, own:] - points[:, own:].mean(0)
+    if common.size:  # a region moves with those held, so their wandering is no part of its spread
+        draws = draws - common @ np.linalg.lstsq(common, draws - draws.mean(0))[0]
+    return new, adapted(np.linalg.solve(after, before @ scale), draws, gradients, trust)
+
+
+def joint_scale(sampler: Sampler, joint: Joint, state: State, rows: Sequence[Row]) -> np.ndarray:
+    """Return the joint move's scale. NUTS adapts its common columns, and has the regions' own."""
+    scale, count = joint.first_scale(state.position, state.hyper, state.bends), joint.common
+    if sampler.method != "nuts":
+        return scale
+    vectors, gradients = (
+        np.concatenate(column(rows, f"joint_{k}")) for k in ("vector", "gradient")
+    )
+    pulled = [
+        joint.pull(state.bends, joint.through(state.bends.straighten, vector)[1], gradient)
+        for vector, gradient in zip(vectors, gradients, strict=True)
+    ]
+    leading = scale[:count, :count]
+    along = scale[:, :count] @ np.linalg.inv(leading)
+    scale[:, :count] = along @ adapted(leading, vectors[:, :count], pulled @ along, count / 2)
+    scale[count:, count:] = linalg.block_diag(*state.scale)
+    return scale
