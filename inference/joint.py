@@ -66,7 +66,7 @@ class Joint:
         return jnp.where(prior.tight, logits, 0.0), jnp.where(prior.tight, unit, 1.0)
 
     @property
-    def _hard(self) -> np.ndarray:
+    def hard(self) -> np.ndarray:
         """Where in a vector the shared values and the tight means are."""
         hard = np.concatenate([self.free.shared, self.target.prior.tight])
         return np.flatnonzero(hard[self.free.mask])
@@ -83,7 +83,7 @@ class Joint:
     def frame(self, hyper: Hyper) -> Frame:
         """Return the frame in which regions have the coordinates that they have in a vector."""
         whole = self._whole_frame(hyper)
-        return whole._replace(common=_GENTLE * whole.common[..., self._hard])
+        return whole._replace(common=_GENTLE * whole.common[..., self.hard])
 
     def encode(self, position: np.ndarray, hyper: Hyper) -> np.ndarray:
         """Return one chain's vector."""
@@ -101,7 +101,7 @@ class Joint:
 
     def through(self, change: Callable[..., Any], vector: np.ndarray) -> tuple[np.ndarray, Any]:
         """Apply the regions' `Bends.bend` or `straighten` to vectors. Also returns the slopes."""
-        points = Frame(0.0, 1.0, _GENTLE * vector[..., None, self._hard]).point(
+        points = Frame(0.0, 1.0, _GENTLE * vector[..., None, self.hard]).point(
             self._by_region(vector)
         )
         points, slopes = change(points)
@@ -112,7 +112,7 @@ class Joint:
         own = self._by_region(gradient)
         on_points = bends.pull(slopes, padded(own, bends.centre.shape[-1]))
         pulled = self._with_regions(gradient, on_points)
-        pulled[..., self._hard] += _GENTLE * on_points[..., own.shape[-1] :].sum(-2)
+        pulled[..., self.hard] += _GENTLE * on_points[..., own.shape[-1] :].sum(-2)
         return pulled
 
     def gradient_in_common(
@@ -131,9 +131,9 @@ class Joint:
 
     def _value_slopes(self, vector: Array, held: Hyper) -> Array:
         def values(hard: Array) -> Array:
-            return self.decode(vector.at[self._hard].set(hard), held)[2]
+            return self.decode(vector.at[self.hard].set(hard), held)[2]
 
-        return jax.jacfwd(values)(vector[self._hard])
+        return jax.jacfwd(values)(vector[self.hard])
 
     def decode(self, vector: Array, held: Hyper) -> tuple[Array, Hyper, Array, Array]:
         """Return positions, their `Hyper`, the likelihood's values, and the vector's log prior."""

@@ -1,5 +1,7 @@
 """Move the shared values and every region of a chain at once, by NUTS or by DREAM."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -53,12 +55,19 @@ class _Likelihood:
         return jax.device_get(self._joint.kernels.posterior(vector, self._hyper, *evaluated))
 
 
-def _advance(state: Array, orders: nuts.Orders, *inputs: Array) -> tuple[Any, ...]:
-    state, after = jax.vmap(nuts.advance_packed)(state, orders, *inputs)
-    return state, after.front.position, after.tally, after.tree.sample
+@cache
+def _stepper(watched: int) -> Callable[..., tuple[Any, ...]]:
+    def advance(state: Array, orders: nuts.Orders, *inputs: Array) -> tuple[Any, ...]:
+        state, after = nuts.advance_packed(state, orders, *inputs, watched=watched)
+        return state, after.front.position, after.tally, after.tree.sample
+
+    return compiled(jax.vmap(advance))
 
 
-_step = compiled(_advance)
+def _hard_first(joint: Joint, scale: np.ndarray) -> np.ndarray:
+    """Rotate a scale's common columns, so that only the first few move the hard values."""
+    leading, rest = np.split(scale, [joint.common], axis=1)
+    return np.c_[leading @ np.linalg.qr(leading[joint.hard].T, mode="complete")[0], rest]
 
 
 def _finish(
@@ -75,8 +84,12 @@ def _finish(
 
 
 def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, np.ndarray]:
-    """Take NUTS trees in every coordinate, straightened by bends and whitened by a scale."""
+    """Take NUTS trees in every coordinate, straightened by bends and whitened by a scale.
+
+    Only a U-turn in the hard values ends a tree. The regions turn long before those have got far.
+    """
     chains, scale, bends = job
+    scale, step = _hard_first(joint, scale), _stepper(len(joint.hard))
     start = joint.through(bends.straighten, chains.vector)[0]
     count, size = chains.vector.shape
     with joint.target.running():
@@ -91,7 +104,7 @@ def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, np
             height, slope = rough.slope(vector)
             slope = joint.pull(bends, slopes, slope)
             thrown = dice.throw(orders.fresh, tally.steps, tally.trees)
-            state, *results = _step(state, orders, thrown, height, slope @ scale)
+            state, *results = step(state, orders, thrown, height, slope @ scale)
             shift, tally, sample = jax.device_get(results)
             orders = orders._replace(fresh=np.zeros(count, bool))
             if (tally.trees >= orders.trees).all():

@@ -33,3 +33,15 @@ def adapted(
     root = _matrix_power(slopes @ slopes.T + prior, 0.5)
     middle = _matrix_power(root @ (spread @ spread.T + prior) @ root, 0.25)
     return scale @ np.linalg.solve(root, middle)
+
+
+def unexplained(draws: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """Return regional draws less their linear trend in the (*leading axes, value) common values.
+
+    A region moves with those held, so their wandering is no part of its own spread or mixing.
+    """
+    if not common.size:
+        return draws
+    common = common.reshape(-1, common.shape[-1])
+    common, flat = common - common.mean(0), draws.reshape(len(common), -1)
+    return draws - (common @ np.linalg.lstsq(common, flat - flat.mean(0))[0]).reshape(draws.shape)

@@ -108,13 +108,14 @@ def _choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def _turning(first: Array, last: Array, total: Array) -> Array:
+def _turning(watched: int | None, *momenta: Array) -> Array:
+    first, last, total = (momentum[..., :watched] for momentum in momenta)
     middle = total - (first + last) / 2
     return ((first * middle).sum(-1) <= 0) | ((last * middle).sum(-1) <= 0)
 
 
 def _add_leaf(
-    state: State, leaf: Point, momentum: Array, gain: Array, luck: Array
+    state: State, leaf: Point, momentum: Array, gain: Array, luck: Array, watched: int | None
 ) -> tuple[State, Array]:
     """Add a leaf of log weight `gain` to the branch, and say whether a part of it has turned."""
     log_weight = jnp.logaddexp(state.branch.log_weight, gain)
@@ -124,7 +125,7 @@ def _add_leaf(
     closing = lax.population_count((~state.leaves & (state.leaves + 1)) - 1)  # its trailing ones
     opened = (slots == highest) & (closing == 0)
     marks = jnp.where(opened[:, None], jnp.stack([momentum, total])[:, None], state.marks)
-    turns = _turning(marks[0], momentum, total - marks[1] + marks[0])
+    turns = _turning(watched, marks[0], momentum, total - marks[1] + marks[0])
     turned = (turns & (slots <= highest) & (slots > highest - closing)).any()
     return state._replace(
         front=Edge(leaf.position, momentum, leaf.gradient),
@@ -165,11 +166,17 @@ def _new_branch(state: State, luck: Array) -> State:
 
 
 def advance(
-    state: State, orders: Orders, dice: Array, log_density: Array, gradient: Array
+    state: State,
+    orders: Orders,
+    dice: Array,
+    log_density: Array,
+    gradient: Array,
+    watched: int | None = None,
 ) -> State:
     """Take the log density and its gradient at `state.front.position`, and move on.
 
     The lane is finished once `tally.trees` reaches `orders.trees`, with its draw in `tree.sample`.
+    If a number of coordinates is `watched`, only a U-turn in those first ones ends a tree.
     """
     zero = jax.tree.map(jnp.zeros_like, state.tally)
     tally = _choose(orders.fresh, zero._replace(first_log_density=log_density), state.tally)
@@ -179,11 +186,13 @@ def advance(
     momentum = state.front.momentum + state.step_size / 2 * gradient
     gain = state.energy + log_density - (momentum**2).sum() / 2
     diverged = ~(gain > -_DIVERGENCE)
-    new, turned = _add_leaf(state, leaf, momentum, jnp.where(diverged, -_DIVERGENCE, gain), luck[0])
+    new, turned = _add_leaf(
+        state, leaf, momentum, jnp.where(diverged, -_DIVERGENCE, gain), luck[0], watched
+    )
 
     whole = (new.leaves == 1 << new.depth) & ~diverged & ~turned
     tree = _choose(whole, _joined(new.tree, new.branch, luck[1]), new.tree)
-    complete = _turning(-new.back.momentum, momentum, tree.momentum_sum)
+    complete = _turning(watched, -new.back.momentum, momentum, tree.momentum_sum)
     complete |= new.depth + 1 >= orders.max_depth
     ended = (diverged | turned | (whole & complete)) & ~orders.fresh
     tally = Tally(
@@ -206,9 +215,13 @@ def advance(
     return _choose((state.tally.trees >= orders.trees) & ~orders.fresh, state, new)
 
 
-def advance_packed(state: Array, orders: Orders, *inputs: Array) -> tuple[Array, State]:
+def advance_packed(
+    state: Array, orders: Orders, *inputs: Array, watched: int | None = None
+) -> tuple[Array, State]:
     """Advance a state that is one vector, which is cheaper to hand over. Returns both forms."""
-    after = advance(ravel_pytree(blank(len(inputs[-1])))[1](state), orders, *inputs)
+    after = advance(
+        ravel_pytree(blank(len(inputs[-1])))[1](state), orders, *inputs, watched=watched
+    )
     return ravel_pytree(after)[0], after
 
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from epiloop.inference.bend_fitting import fit_bends
 from epiloop.inference.bends import Bends, padded
 from epiloop.inference.joint import Joint
-from epiloop.inference.metric import adapted
+from epiloop.inference.metric import adapted, unexplained
 from epiloop.inference.sweep import Row, Sampler, State, column
 from epiloop.models.compiled import in_parallel
 from epiloop.models.priors import Hyper
@@ -79,9 +79,7 @@ def _shape(
     )
     straight, slopes = new.straighten(points)
     gradients = new.pull(slopes, gradients)[:, :own]
-    draws, common = straight[:, :own], points[:, own:] - points[:, own:].mean(0)
-    if common.size:  # a region moves with those held, so their wandering is no part of its spread
-        draws = draws - common @ np.linalg.lstsq(common, draws - draws.mean(0))[0]
+    draws = unexplained(straight[:, :own], points[:, own:])
     return new, adapted(np.linalg.solve(after, before @ scale), draws, gradients, trust)
 
 

@@ -10,7 +10,7 @@ from epiloop.inference.bends import Bends
 from epiloop.inference.climb import Climb, climb, hessian
 from epiloop.inference.dream import CROSSOVERS
 from epiloop.inference.joint import Joint
-from epiloop.inference.metric import scale_from_curvature
+from epiloop.inference.metric import scale_from_curvature, unexplained
 from epiloop.inference.ridge import climb_ridge
 from epiloop.inference.search import Peaks
 from epiloop.inference.shapes import joint_scale, learn_shapes
@@ -202,7 +202,9 @@ def share_effort(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     """Give more moves a sweep to the regions that mixed worst in these rows, within a budget."""
     if len(rows) < 20:
         return state
-    sizes = mixing.ess_bulk(column(rows, "position"))
+    draws = column(rows, "position")
+    common = sampler.frame(Hyper(*(column(rows, name) for name in Hyper._fields))).common
+    sizes = mixing.ess_bulk(unexplained(draws, common))
     efficiency = np.nan_to_num(sizes, nan=1.0).min(1) / (len(rows) * len(state.position))
     affordable = _MAX_COST[sampler.method] * state.effort / state.cost.mean(0)
     wanted = state.effort * np.minimum(_WANTED_EFFICIENCY / efficiency, 4)
