@@ -91,12 +91,17 @@ def joint_scale(sampler: Sampler, joint: Joint, state: State, rows: Sequence[Row
     vectors, gradients = (
         np.concatenate(column(rows, f"joint_{k}")) for k in ("vector", "gradient")
     )
-    pulled = [
-        joint.pull(state.bends, joint.through(state.bends.straighten, vector)[1], gradient)
-        for vector, gradient in zip(vectors, gradients, strict=True)
-    ]
-    leading = scale[:count, :count]
-    along = scale[:, :count] @ np.linalg.inv(leading)
-    scale[:, :count] = along @ adapted(leading, vectors[:, :count], pulled @ along, count / 2)
+    straight, pulled = np.empty_like(vectors), np.empty_like(vectors)
+    for index, (vector, gradient) in enumerate(zip(vectors, gradients, strict=True)):
+        straight[index], slopes = joint.through(state.bends.straighten, vector)
+        pulled[index] = joint.pull(state.bends, slopes, gradient)
+    straight -= straight.mean(0)
+    # Where the draws spread further than the curvature says, they know better how regions follow.
+    common = np.linalg.solve(scale[:count, :count], straight[:, :count].T)
+    missed = straight[:, count:] - (scale[count:, :count] @ common).T
+    shrunk = common @ common.T + len(vectors) * np.eye(count)
+    scale[count:, :count] += np.linalg.solve(shrunk, common @ missed).T
+    gradients = pulled @ scale[:, :count]
+    scale[:, :count] = scale[:, :count] @ adapted(np.eye(count), common.T, gradients, count / 2)
     scale[count:, count:] = linalg.block_diag(*state.scale)
     return scale
