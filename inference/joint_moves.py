@@ -1,12 +1,11 @@
 """Move the shared values and every region of a chain at once, by NUTS or by DREAM."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from epiloop.inference import dream, nuts
 from epiloop.inference.bends import Bends
@@ -57,8 +56,10 @@ class _Likelihood:
 
 @cache
 def _stepper(watched: int) -> Callable[..., tuple[Any, ...]]:
-    def advance(state: Array, orders: nuts.Orders, *inputs: Array) -> tuple[Any, ...]:
-        state, after = nuts.advance_packed(state, orders, *inputs, watched=watched)
+    packed = partial(nuts.advance_packed, watched=watched)
+
+    def advance(*inputs: Any) -> tuple[Any, ...]:
+        state, after = packed(*inputs)
         return state, after.front.position, after.tally, after.tree.sample
 
     return compiled(jax.vmap(advance))

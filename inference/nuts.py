@@ -216,12 +216,12 @@ def advance(
 
 
 def advance_packed(
-    state: Array, orders: Orders, *inputs: Array, watched: int | None = None
-) -> tuple[Array, State]:
+    state: Array, orders: Orders, dice: Array, log_density: Array, gradient: Array,
+    watched: int | None = None,
+) -> tuple[Array, State]:  # fmt: skip
     """Advance a state that is one vector, which is cheaper to hand over. Returns both forms."""
-    after = advance(
-        ravel_pytree(blank(len(inputs[-1])))[1](state), orders, *inputs, watched=watched
-    )
+    before = ravel_pytree(blank(len(gradient)))[1](state)
+    after = advance(before, orders, dice, log_density, gradient, watched)
     return ravel_pytree(after)[0], after
 
 
