@@ -67,7 +67,7 @@ def recovery(
     models, rng = with_likelihoods(problem.model, likelihoods), np.random.default_rng(settings.seed)
     from_prior, names = truth is None, _noisy(problem.model, noisy) if noise else []
     truth = draw_from_prior(problem, rng) if truth is None else truth
-    held = _shared_truth(problem.model, truth, every_mean=from_prior)
+    held = _shared_truth(problem.model, truth, from_prior)
     treatments = (
         [shared] if shared else ["truth"] if from_prior and not noise else ["sample", "truth"]
     )
@@ -142,13 +142,19 @@ def _noisy(model: Model, names: Sequence[str] | None) -> list[str]:
     )
 
 
-def _shared_truth(model: Model, truth: xr.Dataset, every_mean: bool) -> dict[str, float]:
-    """Return the shared values. A calibration check holds all that the prior was drawn from."""
+def _shared_truth(model: Model, truth: xr.Dataset, from_prior: bool) -> dict[str, float]:
+    """Return the shared values. A calibration check holds all that the prior was drawn from.
+
+    Given parameters have the mean of their regions. A `.out` file's own means may be mere starting
+    values, several σ from it.
+    """
     held = {p.name: float(truth[p.name]) for p in model.level("shared")}
     for p in model.level("region"):
-        if p.sigma is not None and (p.tight or every_mean):
-            values = to_level(p, truth[p.name])
-            held[f"mean_{p.name}"] = float(truth.get(f"mean_{p.name}", np.mean(values)))
+        name = f"mean_{p.name}"
+        if p.sigma is not None and from_prior:
+            held[name] = float(truth[name])
+        elif p.sigma is not None and p.tight:
+            held[name] = float(np.mean(to_level(p, truth[p.name])))
     return held
 
 

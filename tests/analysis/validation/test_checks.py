@@ -5,14 +5,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from epiloop.analysis.demo import demo_world
 from epiloop.analysis.validation import sensitivity as sensitivity_module
 from epiloop.analysis.validation.holdout import holdout, uninformed
-from epiloop.analysis.validation.recovery import compare_with_truth, recovery
+from epiloop.analysis.validation.recovery import _shared_truth, compare_with_truth, recovery
 from epiloop.analysis.validation.sensitivity import sensitivity
 from epiloop.analysis.validation.study import Study
 from epiloop.data_pipeline.errors import InputError
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.settings import Settings
+from epiloop.models.nations import MODEL
 from epiloop.models.record import Inputs
 
 CUTOFF = "2020-06-20"
@@ -154,3 +156,10 @@ def test_bad_options_exit_2_before_anything_is_written(
 ):
     status, text = command("validate", *arguments, "nations-2020", "--out", tmp_path / "out")
     assert (status, message in text, (tmp_path / "out").exists()) == (2, True, False)
+
+
+def test_given_parameters_are_held_about_their_own_mean_whatever_their_file_says():
+    truth = demo_world().parameters.assign(mean_base_fatality=1e-4)
+    held = _shared_truth(MODEL, truth, from_prior=False)
+    assert held["mean_base_fatality"] == pytest.approx(float(truth["base_fatality"].mean()))
+    assert _shared_truth(MODEL, truth, from_prior=True)["mean_base_fatality"] == 1e-4
