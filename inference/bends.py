@@ -7,16 +7,18 @@ No bend reads its own pivot or an earlier one, so together they can be undone an
 Sampling is exact whatever they are; good ones only make it faster.
 
 A *point* is a region's coordinates, followed by any common values that its ridge moves with.
-Leading axes are free.
+Leading axes are free. Bending and pulling work on NumPy and JAX arrays.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+
+from epiloop.models.priors import logistic
 
 CURVES = 3
 """Functions of a single coordinate that a bend combines."""
+_SHARE = 2  # its place among them
 
 
 class Bends(NamedTuple):
@@ -38,10 +40,10 @@ class Bends(NamedTuple):
 
     def _shift(self, bend: int, values: Any, slopes: Any) -> tuple[Any, Any]:
         """Return how far one bend moves its pivot, and the gradient of that."""
-        share, single = values[..., -1, :] - self.centre, self.single[..., bend, :, :]
-        pull = (self.square[..., bend, :, :] @ share[..., None])[..., 0]
+        share, single = values[..., _SHARE, :] - self.centre, self.single[..., bend, :, :]
+        pull = _product(self.square[..., bend, :, :], share)
         shift = (pull * share / 2 + (single * values).sum(-2)).sum(-1)
-        return shift[..., None], pull * slopes[..., -1, :] + (single * slopes).sum(-2)
+        return shift[..., None], pull * slopes[..., _SHARE, :] + (single * slopes).sum(-2)
 
     def bend(self, straight: Any) -> tuple[Any, list[Any]]:
         """Return the point with these straight coordinates, and each bend's slope there."""
@@ -67,11 +69,17 @@ class Bends(NamedTuple):
         return gradient
 
 
+def _product(matrix: Any, vector: Any) -> Any:
+    if isinstance(vector, np.ndarray):
+        return (matrix @ vector[..., None])[..., 0]
+    return (matrix * vector[..., None, :]).sum(-1)  # native loops have no matrix product
+
+
 def curves(point: Any) -> tuple[Any, Any]:
     """Return (curve, coordinate) values and slopes: the logit, the log share and the share."""
-    share = special.expit(point.clip(min=-700))
-    values = np.stack([point, np.log(share), share], axis=-2)
-    return values, np.stack([np.ones_like(share), 1 - share, share * (1 - share)], axis=-2)
+    xp, share = point.__array_namespace__(), logistic(point)
+    values = xp.stack([point, xp.log(share), share], axis=-2)
+    return values, xp.stack([xp.ones_like(share), 1 - share, share * (1 - share)], axis=-2)
 
 
 class Frame(NamedTuple):
@@ -82,9 +90,7 @@ class Frame(NamedTuple):
     common: Any
 
     def point(self, position: Any) -> Any:
-        own = (position - self.origin) / self.unit
-        common = np.broadcast_to(self.common, (*own.shape[:-1], self.common.shape[-1]))
-        return np.concatenate([own, common], axis=-1)
+        return with_common((position - self.origin) / self.unit, self.common)
 
     def position(self, point: Any) -> Any:
         return self.origin + self.unit * point[..., : self.unit.shape[-1]]
@@ -93,6 +99,13 @@ class Frame(NamedTuple):
         return Frame(*(part[index] for part in self))
 
 
+def with_common(own: Any, common: Any) -> Any:
+    """Return the points of regions with these coordinates of their own."""
+    xp = own.__array_namespace__()
+    return xp.concat([own, xp.broadcast_to(common, (*own.shape[:-1], common.shape[-1]))], axis=-1)
+
+
 def padded(own: Any, size: int) -> Any:
     """Give a gradient or a step in a region's own coordinates zeros for the common values."""
-    return np.concatenate([own, np.zeros((*own.shape[:-1], size - own.shape[-1]))], axis=-1)
+    xp = own.__array_namespace__()
+    return xp.concat([own, xp.zeros((*own.shape[:-1], size - own.shape[-1]))], axis=-1)

@@ -8,7 +8,7 @@ first from the Fisher information and then adapted, does the rest of the followi
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import linalg
 
-from epiloop.inference.bends import Bends, Frame, padded
+from epiloop.inference.bends import Bends, Frame, padded, with_common
 from epiloop.inference.metric import scale_from_curvature
 from epiloop.inference.ridge import Free, arrow
 from epiloop.inference.target import Target
@@ -65,7 +65,7 @@ class Joint:
         unit = ((prior.mean_box.slope(logits) / sigma) ** 2 + 1) ** -0.5
         return jnp.where(prior.tight, logits, 0.0), jnp.where(prior.tight, unit, 1.0)
 
-    @property
+    @cached_property
     def hard(self) -> np.ndarray:
         """Where in a vector the shared values and the tight means are."""
         hard = np.concatenate([self.free.shared, self.target.prior.tight])
@@ -90,21 +90,19 @@ class Joint:
         origin, unit, common = self._whole_frame(hyper)
         return np.concatenate([common, ((position - origin) / unit).ravel()])
 
-    def _by_region(self, vector: np.ndarray) -> np.ndarray:
+    def _by_region(self, vector: Any) -> Any:
         return vector[..., self.common :].reshape(
             *vector.shape[:-1], *self.target.prior.box.low.shape
         )
 
-    def _with_regions(self, vector: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _with_regions(self, vector: Any, points: Any) -> Any:
         own = points[..., : len(self.target.prior.regional)].reshape(*vector.shape[:-1], -1)
-        return np.concatenate([vector[..., : self.common], own], axis=-1)
+        return vector.__array_namespace__().concat([vector[..., : self.common], own], axis=-1)
 
-    def through(self, change: Callable[..., Any], vector: np.ndarray) -> tuple[np.ndarray, Any]:
+    def through(self, change: Callable[..., Any], vector: Any) -> tuple[Any, Any]:
         """Apply the regions' `Bends.bend` or `straighten` to vectors. Also returns the slopes."""
-        points = Frame(0.0, 1.0, _GENTLE * vector[..., None, self.hard]).point(
-            self._by_region(vector)
-        )
-        points, slopes = change(points)
+        common = _GENTLE * vector[..., None, self.hard]
+        points, slopes = change(with_common(self._by_region(vector), common))
         return self._with_regions(vector, points), slopes
 
     def pull(self, bends: Bends, slopes: Any, gradient: np.ndarray) -> np.ndarray:
@@ -172,9 +170,9 @@ class Joint:
         return jnp.concatenate([vector[:shared], means, position.ravel()])
 
     def first_scale(self, position: np.ndarray, hyper: Hyper, bends: Bends) -> np.ndarray:
-        """Return a square root of the covariance, from the curvature at each chain's point.
+        """Return columns that move the common values, with the regions following.
 
-        It is block triangular: its first columns move the common values with regions following.
+        They are as long as the posterior is wide, by the curvature at each chain's point.
         """
         count, regional = self.common, []
         vectors = np.stack([self.encode(x, hyper.take(chain)) for chain, x in enumerate(position)])
@@ -196,7 +194,11 @@ class Joint:
         # No logit is wider than its flat prior makes it, which has a precision of about 0.3.
         marginal = matrix[:count, :count] + matrix[:count, count:] @ follow + 0.3 * np.eye(count)
         leading = scale_from_curvature(marginal)
-        return np.block([[leading, np.zeros_like(follow.T)], [follow @ leading, within]])
+        return self.hard_first(np.r_[leading, follow @ leading])
+
+    def hard_first(self, columns: np.ndarray) -> np.ndarray:
+        """Rotate such columns, so that only the first few move the hard values."""
+        return columns @ np.linalg.qr(columns[self.hard].T, mode="complete")[0]
 
 
 @lru_cache(maxsize=4)

@@ -1,11 +1,13 @@
 """Move the shared values and every region of a chain at once, by NUTS or by DREAM."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from epiloop.inference import dream, nuts
 from epiloop.inference.bends import Bends
@@ -24,6 +26,21 @@ class Chains(NamedTuple):
     luck: Any
 
 
+class Scale(NamedTuple):
+    """A block triangular square root of the joint move's covariance."""
+
+    columns: Any  # (vector, common value): they move the common values and the regions
+    blocks: Any  # (region, parameter, parameter): they move one region alone
+
+    def step(self, whitened: Array) -> Array:
+        common, own = jnp.split(whitened, [self.columns.shape[1]])
+        alone = (self.blocks * own.reshape(len(self.blocks), 1, -1)).sum(2)
+        return self.columns @ common + jnp.concat([0 * common, alone.ravel()])
+
+
+_steps = compiled(jax.vmap(Scale.step, (None, 0)))
+
+
 class _Likelihood:
     """The regions of some chains, laid out once in blocks."""
 
@@ -33,42 +50,53 @@ class _Likelihood:
         self._lanes = blocks(self._shape[0] * self._shape[1], target.width)
         self._blocks = [Block(target, lanes % self._shape[1], dtype) for lanes in self._lanes]
 
-    def _evaluate(self, method: Any, vector: np.ndarray) -> tuple[Any, np.ndarray]:
-        values, log_prior = map(np.asarray, self._joint.kernels.decode(vector, self._hyper)[2:])
-        values = values.reshape(-1, values.shape[2])
-        parts = [
-            method(block, values[x]) for block, x in zip(self._blocks, self._lanes, strict=True)
-        ]
+    def _evaluate(self, method: Any, values: Any) -> Any:
+        flat = np.asarray(values).reshape(-1, values.shape[2])
+        parts = [method(block, flat[x]) for block, x in zip(self._blocks, self._lanes, strict=True)]
 
         def by_chain(*arrays: np.ndarray) -> np.ndarray:
-            return np.concatenate(arrays)[: len(values)].reshape(*self._shape, *arrays[0].shape[1:])
+            return np.concatenate(arrays)[: len(flat)].reshape(*self._shape, *arrays[0].shape[1:])
 
-        return jax.tree.map(by_chain, *parts), log_prior
+        return jax.tree.map(by_chain, *parts)
 
     def height(self, vector: np.ndarray) -> np.ndarray:
-        (likelihood, _), log_prior = self._evaluate(Block.score, vector)
-        return likelihood.sum(1) + log_prior
+        values, log_prior = self._joint.kernels.decode(vector, self._hyper)[2:]
+        return self._evaluate(Block.score, values)[0].sum(1) + np.asarray(log_prior)
 
-    def slope(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        evaluated = self._evaluate(Block.gradient, vector)[0]
-        return jax.device_get(self._joint.kernels.posterior(vector, self._hyper, *evaluated))
+    def news(self, values: Any) -> np.ndarray:
+        """Return each chain's log-likelihood, followed by its gradient in the values."""
+        likelihood, on_values = self._evaluate(Block.gradient, values)
+        return np.concatenate([likelihood.sum(1)[:, None], on_values.reshape(len(values), -1)], 1)
 
-
-@cache
-def _stepper(watched: int) -> Callable[..., tuple[Any, ...]]:
-    packed = partial(nuts.advance_packed, watched=watched)
-
-    def advance(*inputs: Any) -> tuple[Any, ...]:
-        state, after = packed(*inputs)
-        return state, after.front.position, after.tally, after.tree.sample
-
-    return compiled(jax.vmap(advance))
+    def slope(self, vector: np.ndarray) -> np.ndarray:
+        kernels = self._joint.kernels
+        evaluated = self._evaluate(Block.gradient, kernels.decode(vector, self._hyper)[2])
+        return np.asarray(kernels.posterior(vector, self._hyper, *evaluated)[1])
 
 
-def _hard_first(joint: Joint, scale: np.ndarray) -> np.ndarray:
-    """Rotate a scale's common columns, so that only the first few move the hard values."""
-    leading, rest = np.split(scale, [joint.common], axis=1)
-    return np.c_[leading @ np.linalg.qr(leading[joint.hard].T, mode="complete")[0], rest]
+@lru_cache(maxsize=4)
+def _stepper(joint: Joint) -> Callable[..., tuple[Any, ...]]:
+    """Return all that lies between two gradients as one call, since calls cost more than sums."""
+    count = len(joint.target.prior.regions) * len(joint.target.names)
+
+    def advance(state: Array, news: Array, chain: Chains, scale: Scale, bends: Bends) -> Any:
+        def placed(shift: Array) -> Array:
+            return joint.through(bends.bend, chain.vector + scale.step(shift))[0]
+
+        def decoded(shift: Array) -> tuple[Array, Array]:
+            return joint.decode(placed(shift), chain.hyper)[2:]
+
+        state, shift = jnp.split(state, [len(state) - len(chain.vector)])
+        (fresh, likelihood), on_values, dice = jnp.split(news, [2, 2 + count])
+        (values, log_prior), pullback = jax.vjp(decoded, shift)
+        (slope,) = pullback((on_values.reshape(values.shape), jnp.ones(())))
+        orders, height = chain.orders._replace(fresh=fresh > 0), likelihood + log_prior
+        state, after = nuts.advance_packed(state, orders, dice, height, slope, len(joint.hard))
+        shift, sample = after.front.position, after.tree.sample
+        report = jnp.concat([jnp.stack([*after.tally, sample.log_density]), sample.position])
+        return jnp.concat([state, shift]), decoded(shift)[0], report
+
+    return compiled(jax.vmap(advance, (0, 0, 0, None, None)))
 
 
 def _finish(
@@ -84,43 +112,42 @@ def _finish(
     return {"vector": vector, "position": position, **hyper._asdict()}
 
 
-def by_nuts(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, np.ndarray]:
+def by_nuts(joint: Joint, job: tuple[Chains, Scale, Bends]) -> dict[str, np.ndarray]:
     """Take NUTS trees in every coordinate, straightened by bends and whitened by a scale.
 
     Only a U-turn in the hard values ends a tree. The regions turn long before those have got far.
     """
     chains, scale, bends = job
-    scale, step = _hard_first(joint, scale), _stepper(len(joint.hard))
-    start = joint.through(bends.straighten, chains.vector)[0]
-    count, size = chains.vector.shape
-    with joint.target.running():
+    (count, size), orders, numbers = chains.vector.shape, chains.orders, len(nuts.Tally._fields)
+    straight = chains._replace(vector=joint.through(bends.straighten, chains.vector)[0])
+    dice, step = nuts.Dice(count, size, orders), _stepper(joint)
+    for chain in range(count):
+        dice.seed(chain, orders.seed[chain], orders.trees[chain], orders.max_depth[chain])
+    with joint.target.running(), jax.enable_x64(True):
         rough = _Likelihood(joint, chains, joint.target.fast)
-        state, shift = np.zeros((count, nuts.packed_size(size))), np.zeros((count, size))
-        orders, tally = chains.orders, nuts.Tally(*np.zeros((len(nuts.Tally._fields), count)))
-        dice = nuts.Dice(count, size, orders)
-        for chain in range(count):
-            dice.seed(chain, orders.seed[chain], orders.trees[chain], orders.max_depth[chain])
-        while True:
-            vector, slopes = joint.through(bends.bend, start + shift @ scale.T)
-            height, slope = rough.slope(vector)
-            slope = joint.pull(bends, slopes, slope)
-            thrown = dice.throw(orders.fresh, tally.steps, tally.trees)
-            state, *results = step(state, orders, thrown, height, slope @ scale)
-            shift, tally, sample = jax.device_get(results)
-            orders = orders._replace(fresh=np.zeros(count, bool))
-            if (tally.trees >= orders.trees).all():
-                break
-        proposal = joint.through(bends.bend, start + sample.position @ scale.T)[0]
-        row = _finish(joint, chains, proposal, sample.log_density - tally.first_log_density)
+        given = jax.device_put((straight, scale, bends))
+        state, fresh = np.zeros((count, nuts.packed_size(size) + size)), orders.fresh
+        values = joint.kernels.decode(chains.vector, chains.hyper)[2]
+        tally = nuts.Tally(*np.zeros((numbers, count)))
+        while (tally.trees < orders.trees).any():
+            news = [fresh[:, None], rough.news(values), dice.throw(fresh, tally.steps, tally.trees)]
+            state, values, report = step(state, np.concatenate(news, axis=1), *given)
+            report, fresh = np.asarray(report), np.zeros(count, bool)
+            tally = nuts.Tally(*report.T[:numbers])
+        height, shift = report[:, numbers], report[:, numbers + 1 :]
+        end = straight.vector + np.asarray(_steps(scale, shift))
+        row = _finish(
+            joint, chains, joint.through(bends.bend, end)[0], height - tally.first_log_density
+        )
         return row | {
-            "gradient": rough.slope(row["vector"])[1],
+            "gradient": rough.slope(row["vector"]),
             "acceptance_rate": tally.acceptance / tally.trees,
             "diverging": tally.divergences > 0,
-            "n_steps": tally.steps,
+            "n_steps": tally.steps.astype(int),
         }
 
 
-def by_dream(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, np.ndarray]:
+def by_dream(joint: Joint, job: tuple[Chains, Scale, Bends]) -> dict[str, np.ndarray]:
     """Take DREAM jumps in the common values, along which the scale makes the regions follow."""
     chains, scale, _ = job
     jumps, luck = [], []
@@ -131,7 +158,7 @@ def by_dream(joint: Joint, job: tuple[Chains, np.ndarray, Bends]) -> dict[str, n
         luck.append(rng.random(count))
     with joint.target.running():
         rough = _Likelihood(joint, chains, joint.target.fast)
-        followed = np.array(jumps) @ scale[:, : joint.common].T
+        followed = np.array(jumps) @ scale.columns.T
         proposal, gain, taken = dream.metropolis(
             rough.height, chains.vector, followed, np.array(luck)
         )

@@ -16,10 +16,10 @@ from jaxtyping import Array
 
 from epiloop.inference import nuts
 from epiloop.inference.kernels import FLOAT64
+from epiloop.inference.native.lanes import GROUP, Form, packed
 from epiloop.inference.target import Block, Target
 from epiloop.models.native.loop import Loop
 
-_GROUP = 8  # lanes in one vector of the native step; more would only lengthen its compilation
 _LOCK = threading.Lock()
 
 
@@ -55,31 +55,22 @@ def _values(lanes: Lanes, position: Any) -> Any:
     return position if lanes.prior is None else lanes.prior.values(position)
 
 
-def _columns(lanes: Lanes) -> np.ndarray:
-    """Return everything about each lane as one row of numbers."""
-    return np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(lanes)], 1, dtype=float)
-
-
 @cache
-def _compiled_step(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], news: int) -> Loop:
-    """Return `step` as native code. An XLA call would cost a fifth as much as the gradient."""
-    example = jax.tree.unflatten(structure, leaves)
+def _compiled_step(form: Form, news: int) -> Loop:
+    """Return `step` as native code."""
+    example = jax.tree.unflatten(form.structure, form.leaves)
     (size,), (values,) = (
         example.position.shape,
         jax.eval_shape(_values, example, example.position).shape,
     )
-    ends = np.cumsum([leaf.size for leaf in leaves])
 
     def flat_step(_: Array, __: Array, before: Array, columns: Array, news: Array) -> Any:
-        parts = zip(jnp.split(columns, ends[:-1]), leaves, strict=True)
-        typed = [x != 0 if leaf.dtype == bool else x.astype(leaf.dtype) for x, leaf in parts]
-        shaped = [x.reshape(leaf.shape) for x, leaf in zip(typed, leaves, strict=True)]
-        return step(before[:-size], before[-size:], jax.tree.unflatten(structure, shaped), news)
+        return step(before[:-size], before[-size:], form.unpack(columns), news)
 
     kept = nuts.packed_size(size) + size
     writes = (kept, values, len(nuts.Tally._fields) + 1 + 2 * size)
     with jax.enable_x64(True):
-        return Loop(flat_step, (0, 0, kept, int(ends[-1]), news), writes, _GROUP, FLOAT64)
+        return Loop(flat_step, (0, 0, kept, form.size, news), writes, GROUP, FLOAT64)
 
 
 class Likelihoods:
@@ -105,27 +96,25 @@ class _Slots:
     def __init__(self, lanes: Lanes, density: Likelihoods) -> None:
         width, self._size = density.width, lanes.position.shape[1]
         self._lanes, self._first_values = lanes, _values(lanes, lanes.position)
-        self._columns, self._density = _columns(lanes), density
+        self._columns, self._density = packed(lanes), density
         self._dice = nuts.Dice(width, self._size, lanes.orders)
         self._fresh = np.zeros(width, bool)
         self._values = np.tile(self._first_values[0], (width, 1))
         self.reports = np.zeros((width, len(nuts.Tally._fields) + 1 + 2 * self._size))
 
-        leaves, structure = jax.tree.flatten(lanes)
-        types = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves)
-        self._fresh_column = sum(x[0].size for x in jax.tree.leaves(lanes[:4]))
+        self._fresh_column = Form.of(lanes[:4]).size
         news = 1 + self._size + self._throw().shape[1]
         with _LOCK:
-            self._step = _compiled_step(structure, types, news)
-        self._arrays = [np.zeros((width // _GROUP, *shape)) for shape in self._step.shapes]
-        self._rows = np.repeat(np.arange(width // _GROUP)[:, None], len(self._arrays) - 2, 1)
+            self._step = _compiled_step(Form.of(lanes), news)
+        self._arrays = [np.zeros((width // GROUP, *shape)) for shape in self._step.shapes]
+        self._rows = np.repeat(np.arange(width // GROUP)[:, None], len(self._arrays) - 2, 1)
 
     def _throw(self) -> np.ndarray:
         tally = nuts.Tally(*self.reports.T[: len(nuts.Tally._fields)])
         return self._dice.throw(self._fresh, tally.steps, tally.trees)
 
     def fill(self, slot: int, lane: int) -> None:
-        (group, place), lanes = divmod(slot, _GROUP), self._lanes
+        (group, place), lanes = divmod(slot, GROUP), self._lanes
         before, columns = self._arrays[2:4]
         before[group, -self._size :, place] = lanes.position[lane]
         columns[group, :, place] = self._columns[lane]
@@ -139,7 +128,7 @@ class _Slots:
         likelihood, gradient = self._density.at(self._values)
         news = np.concatenate([likelihood[:, None], gradient[:, : self._size], self._throw()], 1)
         arrays = self._arrays
-        arrays[4][:] = news.reshape(-1, _GROUP, news.shape[1]).mT
+        arrays[4][:] = news.reshape(-1, GROUP, news.shape[1]).mT
         self._step(self._rows, *arrays)
         arrays[2], arrays[5] = arrays[5], arrays[2]
         self._values, self.reports = (x.mT.reshape(len(news), -1) for x in arrays[6:])

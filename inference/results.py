@@ -10,9 +10,8 @@ import xarray as xr
 from epiloop.inference.posterior import TOTALS, Posterior
 from epiloop.inference.ridge import Free
 from epiloop.inference.search import Peaks
-from epiloop.inference.sweep import Row, column
+from epiloop.inference.sweep import Row, column, hypers
 from epiloop.inference.target import Target
-from epiloop.models.priors import Hyper
 
 _STATISTICS = ("lp", "acceptance_rate", "diverging", "n_steps")
 
@@ -40,8 +39,8 @@ def best_fit(target: Target, peaks: Peaks, free: Free) -> Posterior:
 def sampled(target: Target, peaks: Peaks, free: Free, rows: Sequence[Row]) -> Posterior:
     """Return the kept draws, beside the best point."""
     point, dims = best_fit(target, peaks, free), ("chain", "draw", "region")
-    hyper = Hyper(*(column(rows, name) for name in Hyper._fields))
-    draws = target.prior.dataset(column(rows, "position"), hyper, dims[:2]).drop_vars(point.held)
+    draws = target.prior.dataset(column(rows, "position"), hypers(rows), dims[:2])
+    draws = draws.drop_vars(point.held)
     draws = draws.assign({name: (dims, column(rows, name)) for name in TOTALS if name in rows[0]})
     draws = draws.assign_coords({dim: np.arange(draws.sizes[dim]) for dim in dims[:2]})
     stats = xr.Dataset({name: (dims, column(rows, name)) for name in _STATISTICS}, draws.coords)

@@ -8,13 +8,14 @@ import numpy as np
 
 from epiloop.inference import warmup
 from epiloop.inference.checkpoint import Checkpoint
+from epiloop.inference.effort import share_effort
 from epiloop.inference.settings import Progress
-from epiloop.inference.sweep import Row, Sampler, State
+from epiloop.inference.sweep import WINDOW_ENDS, Row, Sampler, State
 
 _WARMUP_SHARE_OF_TIME = 0.5  # of what is left, at most, when there is a time limit
 _MIN_DRAWS = 8  # kept even if time has run out
 _FIRST_CHECK, _CHECK_GROWTH = 100, 1.15
-_EFFORT_DRAWS = (50, 150, 400, 1000)  # effort is shared anew at these, and fixed after the last
+_REVISIONS = (50, 150, 400, 1000)  # draws at which effort and step sizes are set anew
 _ONLY_FOR_TUNING = ("gradient", "joint_gradient", "joint_vector", "travel", "trail_")
 
 
@@ -68,16 +69,17 @@ class Chains:
             rows, state = [*self.rows, row], warmup.tune_steps(sampler, state, row)
             hurried = first + (1 - first) * (time.monotonic() - began) / allowed
             done = max(state.sweep / plan.warmup, hurried)
-            ended = int(np.searchsorted(warmup.WINDOW_ENDS, done, side="right"))
+            ended = int(np.searchsorted(WINDOW_ENDS, done, side="right"))
             if state.windows < ended and done < 1:
                 since = rows[state.tuned :]
                 state = warmup.end_window(sampler, state, rows)._replace(windows=ended)
-                state = warmup.share_effort(sampler, state, since) if done >= 0.5 else state
+                state = share_effort(sampler, state, since) if done >= 0.5 else state
             progress("Warming up", min(done, 1.0) * plan.warmup, plan.warmup)
             if done < 1:
                 self._record(state, row)
             else:
-                self.rows, self._saved, self.state = [], 0, state._replace(warm=state.sweep)
+                state = warmup.pool_steps(state)._replace(warm=state.sweep)
+                self.rows, self._saved, self.state = [], 0, state
 
     def draw(
         self, sampler: Sampler, plan: Plan, progress: Progress, converged: Callable[[], bool]
@@ -93,9 +95,10 @@ class Chains:
                     check = round(count * _CHECK_GROWTH)
             state, row = sampler.sweep(self.state)
             row = {name: x for name, x in row.items() if not name.startswith(_ONLY_FOR_TUNING)}
-            if count + 1 in _EFFORT_DRAWS:
-                since = max(mark for mark in (0, *_EFFORT_DRAWS) if mark <= count)
-                state = warmup.share_effort(sampler, state, [*self.rows[since:], row])
+            if count + 1 in _REVISIONS:
+                since = max(mark for mark in (0, *_REVISIONS) if mark <= count)
+                recent = [*self.rows[since:], row]
+                state = warmup.nudge_steps(sampler, share_effort(sampler, state, recent), recent)
             self._record(state, row)
             if plan.draws is None:
                 limit = max(plan.deadline - began, 1e-3)

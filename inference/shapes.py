@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from epiloop.inference.bend_fitting import fit_bends
 from epiloop.inference.bends import Bends, padded
 from epiloop.inference.joint import Joint
+from epiloop.inference.joint_moves import Scale
 from epiloop.inference.metric import adapted, unexplained
-from epiloop.inference.sweep import Row, Sampler, State, column
+from epiloop.inference.sweep import Row, Sampler, State, column, hypers
 from epiloop.models.compiled import in_parallel
 from epiloop.models.priors import Hyper
 
@@ -19,8 +19,7 @@ _STRAY = 3.0  # times √size: a point this far below its chain's draw is on a f
 
 def learn_shapes(sampler: Sampler, state: State, rows: Sequence[Row], valid: np.ndarray) -> State:
     """Learn from the draws and trails of these rows, where (chain, sweep, region) is `valid`."""
-    hyper = Hyper(*(column(rows, name) for name in Hyper._fields))
-    frame, size = sampler.frame(hyper).take(np.s_[:, :, None]), state.position.shape[2]
+    frame, size = sampler.frame(hypers(rows)).take(np.s_[:, :, None]), state.position.shape[2]
     on_common = _gradients_in_common(sampler, state, rows)
 
     def learn(region: int) -> tuple[Bends, np.ndarray]:
@@ -84,24 +83,31 @@ def _shape(
 
 
 def joint_scale(sampler: Sampler, joint: Joint, state: State, rows: Sequence[Row]) -> np.ndarray:
-    """Return the joint move's scale. NUTS adapts its common columns, and has the regions' own."""
+    """Return the columns of the joint move's scale. Those of NUTS learn from these rows."""
     scale, count = joint.first_scale(state.position, state.hyper, state.bends), joint.common
     if sampler.method != "nuts":
         return scale
     vectors, gradients = (
         np.concatenate(column(rows, f"joint_{k}")) for k in ("vector", "gradient")
     )
-    straight, pulled = np.empty_like(vectors), np.empty_like(vectors)
-    for index, (vector, gradient) in enumerate(zip(vectors, gradients, strict=True)):
-        straight[index], slopes = joint.through(state.bends.straighten, vector)
-        pulled[index] = joint.pull(state.bends, slopes, gradient)
+    straight, slopes = joint.through(state.bends.straighten, vectors)
+    gradients = joint.pull(state.bends, slopes, gradients)
     straight -= straight.mean(0)
     # Where the draws spread further than the curvature says, they know better how regions follow.
-    common = np.linalg.solve(scale[:count, :count], straight[:, :count].T)
-    missed = straight[:, count:] - (scale[count:, :count] @ common).T
+    common = np.linalg.solve(scale[:count], straight[:, :count].T)
+    missed = straight[:, count:] - (scale[count:] @ common).T
     shrunk = common @ common.T + len(vectors) * np.eye(count)
-    scale[count:, :count] += np.linalg.solve(shrunk, common @ missed).T
-    gradients = pulled @ scale[:, :count]
-    scale[:, :count] = scale[:, :count] @ adapted(np.eye(count), common.T, gradients, count / 2)
-    scale[count:, count:] = linalg.block_diag(*state.scale)
-    return scale
+    scale[count:] += np.linalg.solve(shrunk, common @ missed).T
+    scale = joint.hard_first(scale @ adapted(np.eye(count), common.T, gradients @ scale, count / 2))
+    return scale * _pace(state._replace(joint_scale=scale).whole_scale, gradients)
+
+
+def _pace(scale: Scale, gradients: np.ndarray) -> float:
+    """Return the factor that gives the columns as much of the energy error as all the regions.
+
+    That error grows with the number of coordinates, and the fourth power of step times gradient.
+    """
+    common, count = gradients @ scale.columns, scale.columns.shape[1]
+    own = gradients[:, count:].reshape(len(common), len(scale.blocks), 1, -1) @ scale.blocks
+    ratio = np.median((own**2).mean(-1)) / np.median((common**2).mean(-1))
+    return float(np.sqrt(ratio) * (own[0].size / count) ** 0.25)

@@ -17,13 +17,18 @@ from epiloop.models.priors import Hyper
 
 Row = dict[str, np.ndarray]
 """What one sweep records, by chain."""
-
-_JOINT_JUMPS = 64
+WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
+"""Shares of the warm-up at which the metric or archive is renewed. Step sizes tune throughout."""
 
 
 def column(rows: Sequence[Row], name: str) -> np.ndarray:
     """Return a recorded quantity as (chain, sweep, ...)."""
     return np.stack([row[name] for row in rows], axis=1)
+
+
+def hypers(rows: Sequence[Row]) -> Hyper:
+    """Return the recorded `Hyper` as (chain, sweep, ...)."""
+    return Hyper(*(column(rows, name) for name in Hyper._fields))
 
 
 class State(NamedTuple):
@@ -49,7 +54,8 @@ class State(NamedTuple):
     archive: np.ndarray  # (region, state, parameter), for DREAM
     crossover: np.ndarray  # (region, crossover), for DREAM
     joint_step_size: np.ndarray  # (chain,)
-    joint_scale: np.ndarray  # empty if there is no joint move
+    joint_effort: Any
+    joint_scale: np.ndarray  # a `Scale`'s columns. Empty if there is no joint move
 
     @property
     def hyper(self) -> Hyper:
@@ -58,6 +64,17 @@ class State(NamedTuple):
     @property
     def bends(self) -> Bends:
         return Bends(self.pivot, self.square, self.single, self.centre)
+
+    @property
+    def typical_step_size(self) -> np.ndarray:
+        """Each region's, over its chains."""
+        return np.exp(np.median(np.log(self.step_size), axis=0))
+
+    @property
+    def whole_scale(self) -> joint_moves.Scale:
+        """The joint move's. A region that needs short steps takes them, and holds up no other."""
+        blocks = self.typical_step_size[:, None, None] * self.scale
+        return joint_moves.Scale(self.joint_scale, blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +87,7 @@ class Sampler:
     seed: int
     free: Free
     joint: Joint | None
-    max_depth: int = nuts.MAX_DEPTH  # of a region's trees; one less during warm-up
+    max_depth: int = nuts.MAX_DEPTH  # of a region's trees; one less until its shape is learned
 
     def frame(self, hyper: Hyper) -> Frame:
         """Return the frame for each `Hyper`. Without a joint move, a point is just a position."""
@@ -103,13 +120,13 @@ class Sampler:
     def _move_jointly(self, joint: Joint, state: State, rng: np.random.Generator) -> Row:
         count, regions, _ = state.position.shape
         vectors = [joint.encode(x, state.hyper.take(c)) for c, x in enumerate(state.position)]
-        moves = np.full(count, 1 if self.method == "nuts" else _JOINT_JUMPS)
+        moves = np.full(count, state.joint_effort)
         orders = _orders(rng, moves, state.joint_step_size, nuts.MAX_DEPTH)
         chains = joint_moves.Chains(np.stack(vectors), state.hyper, orders, rng.random(count))
         together = max(1, self.target.width // regions)
         groups = np.split(np.arange(count), range(together, count, together))
         move = joint_moves.by_nuts if self.method == "nuts" else joint_moves.by_dream
-        jobs = [(_take(chains, group), state.joint_scale, state.bends) for group in groups]
+        jobs = [(_take(chains, group), state.whole_scale, state.bends) for group in groups]
         return _stacked(self.pool.map(move, jobs, joint))
 
     def _move_regions(self, state: State, rng: np.random.Generator) -> Row:
@@ -117,29 +134,18 @@ class Sampler:
         chain, region = (index.ravel() for index in np.indices(shape))
         prior = self.target.prior.given(region, state.hyper.take(chain))
         start = (state.position[chain, region], region, prior)
-        depth = self.max_depth - (not state.warm)
+        depth = self.max_depth - (not state.warm and state.windows < len(WINDOW_ENDS))
         orders = _orders(rng, state.effort[region], state.step_size.ravel(), depth)
         luck = rng.random(len(region))
 
-        # The costliest lanes go first, dealt out like cards, so that tasks end at about one time.
         order = np.argsort(-state.cost.ravel(), kind="stable")
-        tasks = min(self.pool.size, -(-len(order) // self.target.width))
         move: Callable[..., Row]
         if self.method == "nuts":
-            frame = self.frame(state.hyper).take(chain)
-            lanes: Any = regional_nuts.Lanes(*start, state.scale[region], orders, luck)
+            plain = regional_nuts.Lanes(*start, state.scale[region], orders, luck)
+            move, lanes = _nuts_job(state, plain, self.frame(state.hyper).take(chain))
+            # The costliest go first, dealt out like cards, so that tasks end at about one time.
+            tasks = min(self.pool.size, -(-len(order) // self.target.width))
             parts = [order[task::tasks] for task in range(tasks)]
-            if state.pivot.size:
-                coordinates = bent_nuts.Coordinates(frame, state.bends.take(region))
-                move, lanes = (
-                    bent_nuts.move,
-                    bent_nuts.BentLanes(lanes, coordinates, state.cost.ravel()),
-                )
-            else:
-                move, lanes = (
-                    regional_nuts.move,
-                    lanes._replace(scale=frame.unit[..., None] * lanes.scale),
-                )
         else:
             tuning = (state.archive[region], state.crossover[region], orders.step_size)
             lanes = dream.Lanes(*start, *tuning, orders.trees, orders.seed, luck)
@@ -148,6 +154,16 @@ class Sampler:
         moved = _stacked(self.pool.map(move, [_take(lanes, part) for part in parts], self.target))
         back = np.argsort(np.concatenate(parts))
         return {name: x[back].reshape(*shape, *x.shape[1:]) for name, x in moved.items()}
+
+
+def _nuts_job(
+    state: State, lanes: regional_nuts.Lanes, frame: Frame
+) -> tuple[Callable[..., Row], Any]:
+    if not state.pivot.size:
+        return regional_nuts.move, lanes._replace(scale=frame.unit[..., None] * lanes.scale)
+    coordinates = bent_nuts.Coordinates(frame, state.bends.take(lanes.region))
+    cost = None if state.warm else state.cost.ravel()
+    return bent_nuts.move, bent_nuts.BentLanes(lanes, coordinates, cost)
 
 
 def _orders(

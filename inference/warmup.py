@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from epiloop.inference import mixing
 from epiloop.inference.bends import Bends
 from epiloop.inference.climb import Climb, climb, hessian
 from epiloop.inference.dream import CROSSOVERS
 from epiloop.inference.joint import Joint
-from epiloop.inference.metric import scale_from_curvature, unexplained
+from epiloop.inference.metric import scale_from_curvature
 from epiloop.inference.ridge import climb_ridge
 from epiloop.inference.search import Peaks
 from epiloop.inference.shapes import joint_scale, learn_shapes
@@ -18,15 +17,11 @@ from epiloop.inference.sweep import Row, Sampler, State, column
 from epiloop.inference.target import Target
 from epiloop.models.priors import Hyper, Prior
 
-WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)
-"""Shares of the warm-up at which the metric or archive is renewed. Step sizes tune throughout."""
 _DISPERSION = 2.0  # chains start this many times wider than the normal approximation
 _ACCEPTANCE = {"nuts": 0.7, "demc": 0.2}
 _FIRST_EFFORT = {"nuts": 1, "demc": 100}
-_MAX_EFFORT = {"nuts": 16, "demc": 1200}
-_MAX_COST = {"nuts": 400, "demc": 1200}  # evaluations a sweep for the hardest regions
-_WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
-_SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
+_FIRST_JOINT_EFFORT = {"nuts": 1, "demc": 64}
+_FIRST_STEP = {"nuts": 0.1, "demc": 0.3}
 BENDS = 5
 _FEWEST_TO_BEND = 16  # regional parameters. A small model's gradient costs less than bends would
 _ARCHIVE = 400
@@ -109,7 +104,7 @@ def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
     bends = Bends.none(count, size + len(frame.common), (regions,))
     if (joint := sampler.joint) is not None:
         together = joint.first_scale(centre[None], hypers, bends)
-        along = rng.standard_normal((chains, joint.common)) @ together[:, : joint.common].T
+        along = rng.standard_normal((chains, joint.common)) @ together.T
         start, hypers = _along_the_ridge(joint, centre, hypers, _DISPERSION * along)
     offset = _shortened(
         lambda x: _heights(sampler.target, start + x, hypers), _DISPERSION * normal[:chains], size
@@ -125,23 +120,28 @@ def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
         settled=np.zeros((chains, regions), int),
         effort=np.full(regions, _FIRST_EFFORT[sampler.method]),
         cost=np.zeros((chains, regions)),
-        step_size=np.full((chains, regions), 0.1 if by_nuts else 0.3),
+        step_size=np.full((chains, regions), _FIRST_STEP[sampler.method]),
         scale=scale / frame.unit[:, None],
         **bends._asdict(),
         archive=archive[:, :0] if by_nuts else archive,
         crossover=np.full((regions, len(CROSSOVERS)), 1 / len(CROSSOVERS)),
-        joint_step_size=np.full(chains, 0.03 if by_nuts else 0.3),
-        joint_scale=together,
+        joint_step_size=np.full(chains, 0.3),
+        joint_effort=_FIRST_JOINT_EFFORT[sampler.method],
+        joint_scale=together * (_FIRST_STEP["nuts"] if by_nuts else 1.0),
     )
 
 
 def tune_steps(sampler: Sampler, state: State, row: Row) -> State:
     """Nudge each step size towards the wanted acceptance, less as the window goes on."""
-    wanted = _ACCEPTANCE[sampler.method]
-    gain = 1.5 / (state.sweep - state.tuned + 2) ** 0.7 / np.sqrt(wanted)
-    tuned = {}
+    return nudge_steps(sampler, state, [row], 1.5 / (state.sweep - state.tuned + 2) ** 0.7)
+
+
+def nudge_steps(sampler: Sampler, state: State, rows: Sequence[Row], gain: float = 1.0) -> State:
+    """Move each step size by how far its acceptance in these rows was from that wanted."""
+    wanted, tuned = _ACCEPTANCE[sampler.method], {}
     for prefix in ("", "joint_") if sampler.joint else ("",):
-        factor = np.exp(gain * (row[f"{prefix}acceptance_rate"] - wanted))
+        acceptance = column(rows, f"{prefix}acceptance_rate").mean(1)
+        factor = np.exp(gain * (acceptance - wanted) / np.sqrt(wanted))
         tuned[f"{prefix}step_size"] = (getattr(state, f"{prefix}step_size") * factor).clip(1e-5, 2)
     return state._replace(**tuned)
 
@@ -178,9 +178,12 @@ def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
         state = _learn_archives(sampler.target.prior, state, recent, valid, rng)
     if sampler.joint is not None:
         state = state._replace(joint_scale=joint_scale(sampler, sampler.joint, state, recent))
-    typical = np.exp(np.median(np.log(state.step_size), axis=0))
-    step_size = np.sqrt(state.step_size * typical)
-    return state._replace(windows=state.windows + 1, tuned=state.sweep, step_size=step_size)
+    return pool_steps(state)._replace(windows=state.windows + 1, tuned=state.sweep)
+
+
+def pool_steps(state: State) -> State:
+    """Draw step sizes towards their region's typical one: each suits only where its chain was."""
+    return state._replace(step_size=np.sqrt(state.step_size * state.typical_step_size))
 
 
 def _learn_archives(
@@ -196,35 +199,3 @@ def _learn_archives(
     travel = column(rows, "travel").mean((0, 1)) + 1e-12
     crossover = 0.05 + travel / travel.sum(1, keepdims=True)
     return state._replace(archive=archive, crossover=crossover / crossover.sum(1, keepdims=True))
-
-
-def share_effort(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
-    """Give more moves a sweep to the regions that mixed worst in these rows, within a budget."""
-    if len(rows) < 20:
-        return state
-    draws = column(rows, "position")
-    common = sampler.frame(Hyper(*(column(rows, name) for name in Hyper._fields))).common
-    sizes = mixing.ess_bulk(unexplained(draws, common))
-    efficiency = np.nan_to_num(sizes, nan=1.0).min(1) / (len(rows) * len(state.position))
-    affordable = _MAX_COST[sampler.method] * state.effort / state.cost.mean(0)
-    wanted = state.effort * np.minimum(_WANTED_EFFICIENCY / efficiency, 4)
-    effort = np.round(np.minimum(wanted, affordable)).clip(1, _MAX_EFFORT[sampler.method])
-    if sampler.method == "nuts":
-        enough = np.ceil(state.effort / efficiency).clip(max=_MAX_EFFORT["nuts"])
-        effort = _levelled(effort, enough, state.cost.mean(0) / state.effort, len(state.position))
-    return state._replace(effort=effort.astype(int), cost=state.cost * effort / state.effort)
-
-
-def _levelled(effort: np.ndarray, enough: np.ndarray, each: np.ndarray, chains: int) -> np.ndarray:
-    """Even out trees of `each` steps, since with few lanes a sweep lasts as long as its slowest.
-
-    That one gains nothing from long sweeps, and the others' slots would only wait for it.
-    """
-    fair = max(chains * (effort * each).sum() / _SLOTS / 2, _MAX_COST["nuts"] / 4)
-    effort = np.minimum(effort, np.round(fair / each).clip(min=1))
-    longest = (effort * each).max()
-    for share in np.linspace(0.8, 0.05, 16):
-        more = np.maximum(effort, np.minimum(enough, share * longest // each))
-        if chains * (more * each).sum() <= _SLOTS * longest:
-            return more
-    return effort

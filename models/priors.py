@@ -45,11 +45,11 @@ class Box(NamedTuple):
         return Box(*(part[index] for part in self))
 
     def level(self, position: Any) -> Any:
-        return self.low + self.width * _logistic(position)
+        return self.low + self.width * logistic(position)
 
     def slope(self, position: Any) -> Any:
         """Return d level / d position."""
-        return self.width * _logistic(position) * _logistic(-position)
+        return self.width * logistic(position) * logistic(-position)
 
     def value(self, position: Any) -> Any:
         xp, level = position.__array_namespace__(), self.level(position)
@@ -70,7 +70,7 @@ class Box(NamedTuple):
         return stats.truncnorm.ppf(share, *ends, mean, sigma)
 
 
-def _logistic(x: Any) -> Any:
+def logistic(x: Any) -> Any:
     xp = x.__array_namespace__()
     return 1 / (1 + xp.exp(-xp.clip(x, -700.0, 700.0)))
 
@@ -79,7 +79,7 @@ def log_jacobian(position: Any) -> tuple[Any, Any]:
     """Return ln(d level / d position), less a constant and summed, and its gradient."""
     xp = position.__array_namespace__()
     terms = -xp.abs(position) - 2 * xp.log1p(xp.exp(-xp.abs(position)))
-    return terms.sum(-1), 1 - 2 * _logistic(position)
+    return terms.sum(-1), 1 - 2 * logistic(position)
 
 
 class Hyper(NamedTuple):

@@ -1,0 +1,90 @@
+"""Small functions of one lane's arrays, run natively for all the lanes in a block's slots.
+
+Between two gradients, NumPy or XLA would spend a fifth of a gradient's time on calls alone.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from epiloop.inference.kernels import FLOAT64
+from epiloop.models.native.loop import Loop
+
+GROUP = 8
+"""Lanes in one vector. More would only lengthen the compilation."""
+_LOCK = threading.Lock()
+
+
+class Form(NamedTuple):
+    """The structure and shapes of one lane's arrays, which travel as one vector."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, arrays: Any, leading: int = 1) -> "Form":
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = (jax.ShapeDtypeStruct(x.shape[leading:], x.dtype) for x in leaves)
+        return cls(structure, tuple(shapes))
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    def unpack(self, vector: Array) -> Any:
+        ends = np.cumsum([leaf.size for leaf in self.leaves])
+        parts = zip(jnp.split(vector, ends[:-1]), self.leaves, strict=True)
+        typed = [
+            (x != 0 if leaf.dtype == bool else x.astype(leaf.dtype)).reshape(leaf.shape)
+            for x, leaf in parts
+        ]
+        return jax.tree.unflatten(self.structure, typed)
+
+
+def packed(arrays: Any, leading: int = 1) -> np.ndarray:
+    """Return the vectors that `Form.unpack` reads, for arrays with some leading axes."""
+    flat = [x.reshape(*x.shape[:leading], -1) for x in jax.tree.leaves(arrays)]
+    return np.concatenate(flat, axis=-1, dtype=float)
+
+
+Step = Callable[[Array, Any], tuple[Array, Array]]
+
+
+@cache
+def _loop(step: Step, form: Form, size: int) -> Loop:
+    def flat_step(carry: Array, _: Array, row: Array) -> tuple[Array, Array]:
+        return step(carry, form.unpack(row))
+
+    with jax.enable_x64(True):
+        _, output = jax.eval_shape(flat_step, np.zeros(size), np.zeros(0), np.zeros(form.size))
+        return Loop(flat_step, (size, 0, form.size), output.shape, GROUP, FLOAT64)
+
+
+class Scan:
+    """Like `lax.scan` of `step(carry, row)` in every slot, over its lane's (lane, row) arrays."""
+
+    def __init__(self, step: Step, rows: Any, size: int, slots: int) -> None:
+        with _LOCK:
+            self._loop = _loop(step, Form.of(rows, 2), size)
+        self._source = packed(rows, 2)
+        self._rows = np.tile(self._source[0, ..., None], (slots // GROUP, 1, 1, GROUP))
+        self._order = np.repeat(np.arange(self._source.shape[1], dtype=np.uint64)[:, None], 2, 1)
+
+    def assign(self, slot: int, lane: int) -> None:
+        self._rows[slot // GROUP, ..., slot % GROUP] = self._source[lane]
+
+    def __call__(self, carry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the last (slot, quantity) carry, and the (row, slot, quantity) outputs."""
+        groups, rows = self._rows.shape[:2]
+        carries = carry.reshape(groups, 1, GROUP, -1).mT.copy()
+        outputs = np.empty((groups, rows, *self._loop.shapes[-1]))
+        for own, read, output in zip(carries, self._rows, outputs, strict=True):
+            self._loop(self._order, own, own[:, :0], read, output)
+        by_row = outputs.transpose(1, 0, 3, 2).reshape(rows, len(carry), -1)
+        return carries.mT.reshape(carry.shape), by_row
