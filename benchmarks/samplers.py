@@ -2,7 +2,6 @@
 
 Run as `python benchmarks/samplers.py`. All three sample the same posterior, with the shared values
 at the published ones, and start from the same best fit. Times include warm-up and compilation.
-With `--data demo --shared sample` it checks our NUTS against numpyro's on the joint model.
 """
 
 import argparse
@@ -20,6 +19,7 @@ from epiloop.inference.diagnostics import summarise
 from epiloop.inference.posterior import TOTALS, Posterior
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
+from epiloop.models.compiled import cores
 from epiloop.models.nations import MODEL
 from epiloop.models.numpyro_model import numpyro_model
 from epiloop.models.priors import Prior, to_level
@@ -30,8 +30,11 @@ STOCK_WARMUP = 500
 
 def stock_nuts(
     problem: Problem, best: Posterior, held: dict, minutes: float
-) -> tuple[Posterior | None, int]:
-    """Run one chain with a dense metric until time is up. Returns its draws, and its iterations."""
+) -> tuple[Posterior | None, np.ndarray]:
+    """Run one chain with a dense metric until time is up.
+
+    Returns its draws, and the seconds and steps of each iteration once it was compiled.
+    """
     prior, deadline = Prior(problem), time.monotonic() + 60 * minutes
     levels = np.stack([to_level(p, best.best[p.name].to_numpy()) for p in prior.regional], 1)
     inside = prior.box.level(prior.box.position(levels).clip(-6, 6))
@@ -46,27 +49,40 @@ def stock_nuts(
             jax.jit(lambda s: kernel.sample(s, (), {})),
             jax.jit(kernel.postprocess_fn((), {})),
         )
-        kept = []
-        while time.monotonic() < deadline:
-            state = advance(state)
+        state, kept, costs = jax.block_until_ready(advance(state)), [], []
+        while (began := time.monotonic()) < deadline or not costs:
+            state = jax.block_until_ready(advance(state))
+            costs.append((time.monotonic() - began, int(state.num_steps)))
             if int(state.i) > STOCK_WARMUP:
                 kept.append(jax.device_get(named(state.z)))
     if len(kept) < 8:
-        return None, int(state.i)
+        return None, np.array(costs)
     draws = xr.Dataset(coords={"region": problem.regions})
     for name in (best.best.keys() & kept[0].keys()) - held.keys():
         values = np.stack([draw[name] for draw in kept])[None]
         draws[name] = (("chain", "draw", "region")[: values.ndim], values)
-    return Posterior(draws, held, best.best), int(state.i)
+    return Posterior(draws, held, best.best), np.array(costs)
 
 
-def report(name: str, posterior: Posterior, seconds: float) -> None:
+def report(name: str, posterior: Posterior, seconds: float) -> np.ndarray:
+    """Print a sampler's row, and return its worst and median effective sample sizes."""
     table = summarise(posterior).dropna(subset="r_hat")
     table = table[~table["variable"].isin(TOTALS)]
-    speed, good = table["ess_bulk"] / seconds, (table["r_hat"] < 1.05).mean()
+    sizes, good = table["ess_bulk"].quantile([0, 0.5]).to_numpy(), (table["r_hat"] < 1.05).mean()
+    worst, median = sizes / seconds
+    print(f"| {name} | {seconds:.0f} | {worst:.3g} | {median:.3g} | {good:.0%} |", flush=True)
+    return sizes
+
+
+def report_bound(sizes: np.ndarray, costs: np.ndarray, seconds: float) -> None:
+    """Print the best that stock NUTS could do at its pace, were it to reach these sample sizes."""
+    pace, steps = costs.mean(0)
+    worst, median = sizes / (pace * (STOCK_WARMUP + sizes / cores()))
+    print(f"| numpyro NUTS | {seconds:.0f} | < {worst:.3g} | < {median:.3g} | |")
     print(
-        f"| {name} | {seconds:.0f} | {speed.min():.3g} | {speed.median():.3g} | {good:.0%} |",
-        flush=True,
+        f"\nnumpyro made {len(costs) + 1} of its {STOCK_WARMUP} warm-up iterations, at {pace:.1f} s "
+        f"and {steps:.0f} steps each. The bound has it go on at that pace, with a chain on each "
+        "core and every draw independent, until it has as many effective draws as our NUTS."
     )
 
 
@@ -74,7 +90,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="nations-2020")
     parser.add_argument("--regions", help="by default, the 8 most populous")
-    parser.add_argument("--shared", default="published", choices=["published", "sample"])
     parser.add_argument("--minutes", type=float, default=5, help="the most for each sampler")
     options = parser.parse_args()
     panel = epiloop.load(options.data)
@@ -82,26 +97,23 @@ def main() -> None:
     problem = Problem(
         MODEL, panel.select(options.regions.split(",") if options.regions else largest)
     )
-    shared = "published" if options.shared == "published" else "estimate"
-    best = infer(problem, Settings("map", shared=shared, restarts=32))
+    best = infer(problem, Settings("map", shared="published", restarts=32))
 
     print(f"Regions: {', '.join(problem.regions)}\n")
     print(
         "| Sampler | Seconds | Worst ESS/s | Median ESS/s | R-hat < 1.05 |\n" + "| --- " * 5 + "|"
     )
-    fits = {}
+    fits, sizes = {}, {}
     for method in ("nuts", "demc"):
         began = time.monotonic()
-        settings = Settings(method, shared=options.shared, max_minutes=options.minutes)
+        settings = Settings(method, shared="published", max_minutes=options.minutes)
         fits[method] = infer(problem, settings, init=best.best)
-        report(f"epiloop {method}", fits[method], time.monotonic() - began)
+        sizes[method] = report(f"epiloop {method}", fits[method], time.monotonic() - began)
     began = time.monotonic()
-    stock, iterations = stock_nuts(problem, best, dict(fits["nuts"].held), options.minutes)
+    stock, costs = stock_nuts(problem, best, dict(fits["nuts"].held), options.minutes)
     seconds = time.monotonic() - began
     if stock is None:
-        bound = f"< {iterations / seconds:.3g}"
-        print(f"| numpyro NUTS | {seconds:.0f} | {bound} | {bound} | |")
-        print(f"\nnumpyro was still warming up. The bound takes {iterations} draws as independent.")
+        report_bound(sizes["nuts"], costs, seconds)
     else:
         report("numpyro NUTS", stock, seconds)
         print(f"\nOur NUTS against numpyro's. {agreement(fits['nuts'], stock).verdict}")

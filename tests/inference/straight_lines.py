@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from epiloop import Constant, Model, Observation, Panel, Parameter
+from epiloop.inference import mixing
 from epiloop.models.likelihood import Likelihood
 from epiloop.models.priors import MEAN_WIDTH
 from epiloop.models.problem import Problem
@@ -91,3 +92,21 @@ def flat(dataset):
     """Return a dataset's values in the order of `exact`, in the last axis."""
     common = [dataset[name].to_numpy()[..., None] for name in ("mean_level", "mean_slope", "curve")]
     return np.concatenate([dataset["level"], dataset["slope"], *common], axis=-1)
+
+
+def assert_within_monte_carlo_error(draws, mean, covariance):
+    assert mixing.ess_bulk(draws).min() > 200
+    squares = (draws - mean) ** 2
+    assert (np.abs(draws.mean((0, 1)) - mean) < 4 * mixing.mean_error(draws)).all()
+    assert (
+        np.abs(squares.mean((0, 1)) - np.diag(covariance)) < 4 * mixing.mean_error(squares)
+    ).all()
+
+
+def assert_exact(fit, problem):
+    """Check a fit of four regions against the known means and variances."""
+    mean, covariance = exact(problem)
+    # Each slope's distance from their mean is a hundred times smaller than its own uncertainty.
+    contrasts = np.r_[np.eye(11), np.eye(11)[4:8] - np.eye(11)[9]]
+    expected = contrasts @ mean, contrasts @ covariance @ contrasts.T
+    assert_within_monte_carlo_error(flat(fit.draws) @ contrasts.T, *expected)

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from scipy.special import expit
 
-from epiloop.inference import mixing, shapes, warmup, workers
+from epiloop.inference import shapes, warmup, workers
 from epiloop.inference.bend_fitting import fit_bends
 from epiloop.inference.bends import Bends
 from epiloop.inference.run import infer
@@ -78,13 +78,7 @@ def test_the_posterior_is_exact_with_learned_or_arbitrary_bends(
         monkeypatch.setattr(shapes, "fit_bends", lambda *_: wrong)
     problem = lines.problem()
     fit = infer(problem, Settings(draws=400, warmup=80, restarts=0, shared="sample"))
-    draws, (mean, covariance) = lines.flat(fit.draws), lines.exact(problem)
-    contrasts = np.r_[np.eye(11), np.eye(11)[4:8] - np.eye(11)[9]]
-    errors = (draws - mean) @ contrasts.T
-    variances = np.diag(contrasts @ covariance @ contrasts.T)
-    assert mixing.ess_bulk(errors).min() > 200
-    for deviation in (errors, errors**2 - variances):
-        assert (np.abs(deviation.mean((0, 1))) < 4 * mixing.mean_error(deviation)).all()
+    lines.assert_exact(fit, problem)
 
 
 def test_bent_draws_depend_on_neither_the_cores_nor_a_stop(lines, bending, monkeypatch, tmp_path):

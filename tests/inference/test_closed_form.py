@@ -10,7 +10,6 @@ from numpyro import optim
 from numpyro.infer.autoguide import AutoDelta
 
 from epiloop import InputError
-from epiloop.inference import mixing
 from epiloop.inference.agreement import agreement
 from epiloop.inference.diagnostics import diagnose, summarise
 from epiloop.inference.run import infer
@@ -28,15 +27,6 @@ def fits(lines):
     }
 
 
-def assert_within_monte_carlo_error(draws, mean, covariance):
-    assert mixing.ess_bulk(draws).min() > 200
-    squares = (draws - mean) ** 2
-    assert (np.abs(draws.mean((0, 1)) - mean) < 4 * mixing.mean_error(draws)).all()
-    assert (
-        np.abs(squares.mean((0, 1)) - np.diag(covariance)) < 4 * mixing.mean_error(squares)
-    ).all()
-
-
 def test_the_optimiser_finds_the_joint_peak(lines):
     problem = lines.problem()
     mean, covariance = lines.exact(problem)
@@ -47,11 +37,7 @@ def test_the_optimiser_finds_the_joint_peak(lines):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "demc"])
 def test_a_sampler_recovers_the_means_and_variances(lines, fits, method):
-    draws, (mean, covariance) = lines.flat(fits[method].draws), lines.exact(lines.problem())
-    # Each slope's distance from their mean is a hundred times smaller than its own uncertainty.
-    contrasts = np.r_[np.eye(11), np.eye(11)[4:8] - np.eye(11)[9]]
-    exact = contrasts @ mean, contrasts @ covariance @ contrasts.T
-    assert_within_monte_carlo_error(draws @ contrasts.T, *exact)
+    lines.assert_exact(fits[method], lines.problem())
     assert diagnose(fits[method]).converged
 
 
@@ -76,7 +62,7 @@ def test_held_values_are_constants_and_condition_the_rest(lines):
         ..., :9
     ]
     given = mean[:9] + gain @ ([0, 0.5] - mean[9:]), covariance[:9, :9] - gain @ covariance[9:, :9]
-    assert_within_monte_carlo_error(draws, *given)
+    lines.assert_within_monte_carlo_error(draws, *given)
 
 
 def test_an_estimated_sigma_finds_the_spread_of_the_regions(lines):
@@ -111,7 +97,7 @@ def test_a_region_whose_solve_fails_is_named_and_the_others_keep_their_result(li
 def test_one_region_can_be_fitted(lines):
     problem = lines.problem(1)
     fit = infer(problem, Settings(draws=300, warmup=80, restarts=0))
-    assert_within_monte_carlo_error(lines.flat(fit.draws), *lines.exact(problem))
+    lines.assert_within_monte_carlo_error(lines.flat(fit.draws), *lines.exact(problem))
 
 
 @pytest.mark.slow
@@ -134,6 +120,6 @@ def test_numpyros_own_nuts_svi_and_predictive_run_the_model(lines):
         prior = jax.device_get(numpyro_infer.Predictive(model, num_samples=500)(key))
     common = np.stack([draws[name] for name in ("mean_level", "mean_slope", "curve")], -1)
     flat = np.concatenate([draws["level"], draws["slope"], common], -1)
-    assert_within_monte_carlo_error(flat, mean, covariance)
+    lines.assert_within_monte_carlo_error(flat, mean, covariance)
     assert losses[-1] < losses[0] / 2
     assert (prior["slope"] - prior["mean_slope"][:, None]).std() == pytest.approx(0.01, rel=0.1)
