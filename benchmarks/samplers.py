@@ -80,9 +80,9 @@ def report_bound(sizes: np.ndarray, costs: np.ndarray, seconds: float) -> None:
     worst, median = sizes / (pace * (STOCK_WARMUP + sizes / cores()))
     print(f"| numpyro NUTS | {seconds:.0f} | < {worst:.3g} | < {median:.3g} | |")
     print(
-        f"\nnumpyro made {len(costs) + 1} of its {STOCK_WARMUP} warm-up iterations, at {pace:.1f} s "
-        f"and {steps:.0f} steps each. The bound has it go on at that pace, with a chain on each "
-        "core and every draw independent, until it has as many effective draws as our NUTS."
+        f"\nnumpyro made {len(costs) + 1} of its {STOCK_WARMUP} warm-up iterations, at "
+        f"{pace:.1f} s and {steps:.0f} steps each. The bound has it go on at that pace, with a "
+        "chain a core and independent draws, until it has as many effective ones as our NUTS."
     )
 
 
