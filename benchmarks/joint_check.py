@@ -94,6 +94,7 @@ def stock_posterior(problem: Problem, ours: Posterior, minutes: float) -> tuple[
     unravel = ravel_pytree(jax.tree.map(lambda x: x[0], free))[1]
     points = np.asarray(jax.vmap(lambda x: ravel_pytree(x)[0])(free))
 
+    @jax.jit
     def potential(point: Any) -> Any:
         return potential_energy(model, (), {}, unravel(point))
 

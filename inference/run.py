@@ -27,7 +27,7 @@ from epiloop.inference.workers import Pool, workers
 from epiloop.models.priors import Hyper
 from epiloop.models.problem import Problem
 
-_MINUTES, _WARMUP = 55.0, 150
+_MINUTES, _WARMUP = 58.0, 150
 _ROUNDS, _ROUGH_ROUNDS = 6, 12  # of restarts, by default
 _SEARCH_SHARE_OF_TIME = 0.3  # at most, when there is a time limit
 

@@ -78,7 +78,7 @@ class Chains:
             if done < 1:
                 self._record(state, row)
             else:
-                state = warmup.pool_steps(state)._replace(warm=state.sweep)
+                state = warmup.finish(sampler, state, rows)
                 self.rows, self._saved, self.state = [], 0, state
 
     def draw(

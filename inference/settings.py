@@ -29,7 +29,7 @@ class Settings:
     warmup: int | None = None
     """Warm-up iterations per chain. With None, the method's default, or fewer for few `draws`."""
     max_minutes: float | None = None
-    """The limit on one call of a fit without `draws`; 55 by default."""
+    """The limit on one call of a fit without `draws`; 58 by default."""
     seed: int = 0
     shared: str | None = None
     """`sample`, `estimate` or `published`. With None, `sample` for up to 20 regions."""

@@ -146,8 +146,12 @@ def nudge_steps(sampler: Sampler, state: State, rows: Sequence[Row], gain: float
     return state._replace(**tuned)
 
 
-def _move_outliers(state: State, rows: Sequence[Row], rng: np.random.Generator) -> State:
+def _move_outliers(
+    sampler: Sampler, state: State, rows: Sequence[Row], rng: np.random.Generator
+) -> State:
     """Move each chain that lags far below its region's best to a recent state of that one."""
+    if sampler.joint is not None:  # chains then differ in their shared values, and so in height
+        return state
     recent = rows[-max(1, (state.sweep - state.tuned) // 2) :]
     height, size = column(recent, "lp").mean(1), state.position.shape[2]
     # The log density of a normal posterior has a standard deviation of √(size / 2).
@@ -167,8 +171,7 @@ def _move_outliers(state: State, rows: Sequence[Row], rng: np.random.Generator) 
 def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     """Rescue stuck chains, and learn each region's shape from all its chains' recent states."""
     rng = np.random.default_rng([sampler.seed, 3, int(state.sweep)])
-    if sampler.joint is None:  # otherwise chains differ in their shared values, and so in height
-        state = _move_outliers(state, rows, rng)
+    state = _move_outliers(sampler, state, rows, rng)
     recent = rows[-max(1, round(_REMEMBERED * len(rows))) :]
     valid = np.arange(state.sweep - len(recent), state.sweep)[:, None] >= state.settled[:, None]
     valid |= ~valid.any((0, 1))
@@ -178,10 +181,16 @@ def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
         state = _learn_archives(sampler.target.prior, state, recent, valid, rng)
     if sampler.joint is not None:
         state = state._replace(joint_scale=joint_scale(sampler, sampler.joint, state, recent))
-    return pool_steps(state)._replace(windows=state.windows + 1, tuned=state.sweep)
+    return _pool_steps(state)._replace(windows=state.windows + 1, tuned=state.sweep)
 
 
-def pool_steps(state: State) -> State:
+def finish(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
+    """End the warm-up, with a last rescue for the chains that a late discovery left behind."""
+    rng = np.random.default_rng([sampler.seed, 3, int(state.sweep)])
+    return _pool_steps(_move_outliers(sampler, state, rows, rng))._replace(warm=state.sweep)
+
+
+def _pool_steps(state: State) -> State:
     """Draw step sizes towards their region's typical one: each suits only where its chain was."""
     return state._replace(step_size=np.sqrt(state.step_size * state.typical_step_size))
 

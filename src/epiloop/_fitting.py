@@ -87,7 +87,7 @@ def fit(
         `nuts`, `demc`, or `map` for the best fit alone.
     chains, draws, warmup, max_minutes
         Draws and warm-up are per chain. Without `draws`, sampling goes on until it converges or
-        `max_minutes` (55) have passed.
+        `max_minutes` (58) have passed.
     restarts
         Further searches for each region's highest peak.
     init

@@ -33,7 +33,7 @@ def fit(
     draws: options.Draws = None,
     warmup: Annotated[int | None, option("N", "Warm-up iterations a chain.")] = None,
     max_minutes: Annotated[
-        float | None, option("X", "The time limit without --draws; 55 by default.")
+        float | None, option("X", "The time limit without --draws; 58 by default.")
     ] = None,
     restarts: Annotated[int | None, option("N", "Further searches for each peak.")] = None,
     seed: options.Seed = 0,

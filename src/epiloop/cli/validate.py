@@ -33,7 +33,7 @@ Likelihoods = Annotated[
 Method = Annotated[str, option("nuts|demc", "The sampler.")]
 Chains = Annotated[int, option("N", "The number of chains.")]
 Warmup = Annotated[int | None, option("N", "Warm-up iterations per chain.")]
-Minutes = Annotated[float | None, option("N", "Without --draws, the limit for each fit; 55.")]
+Minutes = Annotated[float | None, option("N", "Without --draws, the limit for each fit; 58.")]
 Restarts = Annotated[int | None, option("N", "Further searches for each region's peak.")]
 
 _PAPER_CUTOFF = "2020-09-30"
