@@ -1,9 +1,11 @@
 """Where work runs: threads on this machine's cores, or a Dask cluster; on a CPU or a GPU."""
 
 import logging
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, Protocol
 
 import jax
@@ -38,6 +40,12 @@ def _unwrap(box: Callable[[], Any]) -> Any:
     return box()
 
 
+@lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> Any:
+    """Keep one object a worker. Dask drops idle copies, and each new one would compile again."""
+    return pickle.loads(packed)
+
+
 class _Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -48,16 +56,21 @@ class _Cluster:
         return max(1, sum(self._client.nthreads().values()))
 
     def _send(self, thing: Any) -> Any:
+        from distributed.protocol.pickle import dumps
+
         # As a task's result, unlike scattered data, it is made again if its worker dies.
         if id(thing) not in self._sent:
-            self._sent[id(thing)] = thing, self._client.submit(_unwrap, lambda: thing, pure=False)
+            packed = dumps(thing)
+            self._sent[id(thing)] = thing, self._client.submit(_unwrap, lambda: packed, pure=False)
         return self._sent[id(thing)][1]
 
     def map(self, function: Callable[..., Any], items: Iterable[Any], *common: Any) -> list[Any]:
         sent = [self._send(thing) for thing in common]
         # A closure hides each item from Dask, which would take tuples and lists apart.
         futures = [
-            self._client.submit(lambda *c, item=item: function(*c, item), *sent, pure=False)
+            self._client.submit(
+                lambda *c, item=item: function(*map(_unpacked, c), item), *sent, pure=False
+            )
             for item in items
         ]
         return self._client.gather(futures)

@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -18,7 +19,7 @@ from epiloop.inference.kernels import FLOAT32, XlaKernels
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
 from epiloop.inference.target import Target
-from epiloop.inference.workers import check_resources
+from epiloop.inference.workers import check_resources, workers
 from epiloop.models.nations import MODEL
 from epiloop.models.priors import Hyper
 from epiloop.models.problem import Problem
@@ -62,6 +63,23 @@ def test_a_cluster_gives_the_local_draws_even_when_a_worker_is_killed(lines, clu
     remote = infer(lines.problem(15), settings, scheduler=address, progress=kill_one)
     assert processes[0].poll() is not None
     xr.testing.assert_identical(remote.draws, infer(lines.problem(15), settings).draws)
+
+
+@pytest.mark.slow
+def test_each_worker_keeps_one_copy_of_what_tasks_have_in_common(cluster):
+    from distributed import Client
+
+    def stamp(common, _):
+        time.sleep(0.2)  # so that both workers get a task
+        return common.setdefault("stamp", os.urandom(8))
+
+    common, stamps = {}, set()
+    with workers(cluster[0]) as pool, Client(cluster[0], set_as_default=False) as client:
+        for _ in range(4):
+            stamps.update(pool.map(stamp, range(6), common))
+            client.amm.run_once()  # drops idle copies, as Dask does every few seconds
+            time.sleep(0.3)
+    assert len(stamps) <= 2
 
 
 def test_an_unreachable_scheduler_is_named():
