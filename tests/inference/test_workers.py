@@ -71,7 +71,7 @@ def test_each_worker_keeps_one_copy_of_what_tasks_have_in_common(cluster):
 
     def stamp(common, _):
         time.sleep(0.2)  # so that both workers get a task
-        return common.setdefault("stamp", os.urandom(8))
+        return common.setdefault(os.getpid(), os.urandom(8))
 
     common, stamps = {}, set()
     with workers(cluster[0]) as pool, Client(cluster[0], set_as_default=False) as client:
