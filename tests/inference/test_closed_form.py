@@ -8,6 +8,7 @@ import pytest
 from numpyro import infer as numpyro_infer
 from numpyro import optim
 from numpyro.infer.autoguide import AutoDelta
+from scipy import stats
 
 from epiloop import InputError
 from epiloop.inference.agreement import agreement
@@ -15,6 +16,7 @@ from epiloop.inference.diagnostics import diagnose, summarise
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
 from epiloop.models.numpyro_model import numpyro_model
+from epiloop.models.priors import SIGMA_SHAPE, Prior
 from epiloop.models.settings import with_priors
 
 
@@ -71,8 +73,11 @@ def test_an_estimated_sigma_finds_the_spread_of_the_regions(lines):
     model = replace(problem.model, parameters=(replace(level, sigma=None), *others))
     pooled = replace(problem, model=with_priors(model, pool=True))
     fit = infer(pooled, Settings(draws=100, warmup=40, restarts=0, shared="estimate"))
-    spread = float(problem.panel.series["cases"].mean("date").std(ddof=1))
-    assert float(fit.draws["sigma_level"].median()) == pytest.approx(spread, rel=0.3)
+    # The data all but fix each level, and with the mean integrated out σ² is inverse gamma.
+    squares = 15 * float(problem.panel.series["cases"].mean("date").var())
+    scale = Prior(pooled).sigma_scale[0] + squares / 2
+    exact = stats.invgamma(SIGMA_SHAPE + 14 / 2, scale=scale).median() ** 0.5
+    assert float(fit.draws["sigma_level"].median()) == pytest.approx(exact, rel=0.06)
 
 
 @pytest.mark.slow
