@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from epiloop.inference.bend_fitting import fit_bends
 from epiloop.inference.bends import Bends, padded
@@ -19,6 +18,8 @@ _STRAY = 3.0  # times √size: a point this far below its chain's draw is on a f
 
 def learn_shapes(sampler: Sampler, state: State, rows: Sequence[Row], valid: np.ndarray) -> State:
     """Learn from the draws and trails of these rows, where (chain, sweep, region) is `valid`."""
+    from threadpoolctl import threadpool_limits  # late, as it sets an environment variable
+
     frame, size = sampler.frame(hypers(rows)).take(np.s_[:, :, None]), state.position.shape[2]
     on_common = _gradients_in_common(sampler, state, rows)
 

@@ -30,6 +30,7 @@ finally:
 def test_importing_changes_no_global_setting():
     code = """
 import os, logging, jax
+os.environ.clear()  # of what earlier tests' imports have set
 state = lambda: (dict(os.environ), dict(jax.config.values), list(logging.root.handlers))
 before = state()
 from epiloop import *
