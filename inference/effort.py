@@ -24,12 +24,12 @@ def share_effort(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     common = sampler.frame(hypers(rows)).common
     by_parameter = _efficiencies(unexplained(draws, common))
     efficiency = by_parameter.min(-1)
-    affordable = _MAX_COST[sampler.method] * state.effort / state.cost.mean(0)
+    each = state.cost.mean(0) / state.effort
+    affordable = _MAX_COST[sampler.method] / each
     wanted = state.effort * np.minimum(_WANTED_EFFICIENCY / efficiency, 4)
     effort = np.round(np.minimum(wanted, affordable)).clip(1, _MAX_EFFORT[sampler.method])
     if sampler.method == "nuts":
         enough = np.ceil(state.effort / efficiency).clip(max=_MAX_EFFORT["nuts"])
-        each = state.cost.mean(0) / state.effort
         # Chains that never move still count as about one effective draw each.
         rate = np.arctanh((by_parameter - 1 / len(rows)).clip(1e-3, 0.95)) / state.effort[:, None]
         effort = _levelled(_best_spent(effort @ each, each, rate), enough, each, len(draws))

@@ -168,9 +168,13 @@ def _move_outliers(
     return state._replace(position=position, settled=settled, step_size=step_size)
 
 
+def _window_rng(sampler: Sampler, state: State) -> np.random.Generator:
+    return np.random.default_rng([sampler.seed, 3, int(state.sweep)])
+
+
 def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     """Rescue stuck chains, and learn each region's shape from all its chains' recent states."""
-    rng = np.random.default_rng([sampler.seed, 3, int(state.sweep)])
+    rng = _window_rng(sampler, state)
     state = _move_outliers(sampler, state, rows, rng)
     recent = rows[-max(1, round(_REMEMBERED * len(rows))) :]
     valid = np.arange(state.sweep - len(recent), state.sweep)[:, None] >= state.settled[:, None]
@@ -186,7 +190,7 @@ def end_window(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
 
 def finish(sampler: Sampler, state: State, rows: Sequence[Row]) -> State:
     """End the warm-up, with a last rescue for the chains that a late discovery left behind."""
-    rng = np.random.default_rng([sampler.seed, 3, int(state.sweep)])
+    rng = _window_rng(sampler, state)
     return _pool_steps(_move_outliers(sampler, state, rows, rng))._replace(warm=state.sweep)
 
 
