@@ -102,6 +102,25 @@ def tested_flu_share(v: Values, tests: Array, infected: Array, others: Array) ->
     return at_most(linear * jnp.exp(at_most(-beyond, _MAX_EXPONENT)), 1 - VENSIM_ZERO)
 
 
+def _tests_on_covid(
+    v: Values, tests: Array, infected: Array, chosen: Array, everyone: Array
+) -> Array:
+    """Give the infected their share of `everyone` chosen for a test: (390), (411).
+
+    Vensim gives them every test if fewer than 1e-6 people are chosen. At a high acuity the rounded
+    cubic makes that so for the epidemic's first weeks, and the likelihood jumps whenever the switch
+    moves by a step. The fitting reading passes from one rule to the other gradually.
+    """
+
+    def given(share: Array | float) -> Array:
+        return at_least(at_most(tests * share, infected), 0.0)
+
+    if v.vensim:
+        return given(ratio(chosen, everyone, 1.0))
+    fair = given(divide(chosen, at_least(everyone, 1e-3 * VENSIM_ZERO)))
+    return fair + divide(given(1.0) - fair, 1 + (everyone * (1 / VENSIM_ZERO)) ** 2)
+
+
 def rates(v: Values) -> tuple[Variables, Variables]:
     """Allocate the day's tests, and find the acuity of those who do and do not test positive."""
     policy_tests = v.living * v.policy_tests_per_person
@@ -119,8 +138,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     others_tested = at_most(tested_flu_share(v, on_living, infected, others), v.flu_with_symptoms)
     noticed = -log1p(-others_tested) / v.flu_acuity  # 1 - (287), the chance to notice a symptom
     chosen = infected * any_event(v.covid_acuity * noticed)
-    share_on_covid = ratio(chosen, chosen + others * others_tested, 1.0)  # (390)
-    on_covid = at_least(at_most(on_living * share_on_covid, infected), 0.0)  # (411)
+    on_covid = _tests_on_covid(v, on_living, infected, chosen, chosen + others * others_tested)
     tested = ratio(on_covid, infected)
     positives = infected * tested * v.test_sensitivity  # (270)
 

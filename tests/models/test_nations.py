@@ -86,6 +86,22 @@ def test_gradients_agree_with_finite_differences_for_every_parameter(world):
         np.testing.assert_allclose(actual, expected, rtol=2e-3, atol=2e-3, err_msg=name)
 
 
+def test_the_fitting_reading_rounds_the_jumps_in_testing_at_a_high_acuity(world):
+    def unexplained_change(vensim):
+        target, values, region = at_truth(world, Problem(MODEL, world.panel, vensim=vensim))
+        values[:, target.names.index("acuity")] = 10
+        index = target.names.index("test_seeking")
+        path = np.tile(values, (500, 1, 1))
+        path[..., index] *= np.linspace(1, 1.1, len(path))[:, None]
+        height, gradient = target.gradient(np.concatenate(path), np.tile(region, len(path)))
+        height, slope = (x.reshape(len(path), -1) for x in (height, gradient[:, index]))
+        expected = (slope[1:] + slope[:-1]) / 2 * np.diff(path[..., index], axis=0)
+        return np.abs(np.diff(height, axis=0) - expected).max()
+
+    assert unexplained_change(vensim=True) > 0.015
+    assert unexplained_change(vensim=False) < 0.004
+
+
 def test_gradients_are_finite_at_every_bound(world):
     problem = Problem(MODEL, world.panel)
     target, values, region = at_truth(world, problem)
