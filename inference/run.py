@@ -19,7 +19,7 @@ from epiloop.inference.joint import Joint
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.sampling import Chains, Plan
 from epiloop.inference.search import Peaks
-from epiloop.inference.settings import Progress, Settings, silent
+from epiloop.inference.settings import MINUTES, Progress, Settings, silent
 from epiloop.inference.start import first_point, free_values
 from epiloop.inference.sweep import Sampler
 from epiloop.inference.target import Target
@@ -27,7 +27,7 @@ from epiloop.inference.workers import Pool, workers
 from epiloop.models.priors import Hyper
 from epiloop.models.problem import Problem
 
-_MINUTES, _WARMUP = 58.0, 150
+_WARMUP = 150
 _ROUNDS, _ROUGH_ROUNDS = 6, 12  # of restarts, by default
 _SEARCH_SHARE_OF_TIME = 0.3  # at most, when there is a time limit
 
@@ -157,7 +157,7 @@ def infer(
     """
     began, seconds = time.monotonic(), dict[str, float]()
     limited = settings.max_minutes is not None if settings.method == "map" else not settings.draws
-    allowed = 60 * (settings.max_minutes or _MINUTES) if limited else math.inf
+    allowed = 60 * (settings.max_minutes or MINUTES) if limited else math.inf
     for_search = allowed * (0.7 if settings.method == "map" else _SEARCH_SHARE_OF_TIME)
     settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
     target = Target(problem, flat_means=settings.flat_means, device=device)

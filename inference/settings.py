@@ -9,6 +9,7 @@ from epiloop.data_pipeline.errors import InputError, unknown
 METHODS = ("nuts", "demc", "map")
 SHARED = ("sample", "estimate", "published")
 MAX_REGIONS_TO_SAMPLE_SHARED = 20
+MINUTES = 58  # so that a fit with no other limit is written within the hour
 
 Progress = Callable[[str, float, float], None]
 """Called with a stage's name, the work done and the work expected."""
@@ -29,7 +30,7 @@ class Settings:
     warmup: int | None = None
     """Warm-up iterations per chain. With None, the method's default, or fewer for few `draws`."""
     max_minutes: float | None = None
-    """The limit on one call of a fit without `draws`; 58 by default."""
+    """The limit on one call of a fit without `draws`; `MINUTES` by default."""
     seed: int = 0
     shared: str | None = None
     """`sample`, `estimate` or `published`. With None, `sample` for up to 20 regions."""

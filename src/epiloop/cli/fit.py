@@ -9,6 +9,7 @@ import epiloop
 from epiloop.cli import options
 from epiloop.cli.display import print_table, progress_display
 from epiloop.cli.options import option, parse_set, split_regions
+from epiloop.inference.settings import MINUTES
 
 if TYPE_CHECKING:
     from epiloop import Fit
@@ -33,7 +34,7 @@ def fit(
     draws: options.Draws = None,
     warmup: Annotated[int | None, option("N", "Warm-up iterations a chain.")] = None,
     max_minutes: Annotated[
-        float | None, option("X", "The time limit without --draws; 58 by default.")
+        float | None, option("X", f"The time limit without --draws; {MINUTES} by default.")
     ] = None,
     restarts: Annotated[int | None, option("N", "Further searches for each peak.")] = None,
     seed: options.Seed = 0,

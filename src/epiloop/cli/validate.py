@@ -9,6 +9,7 @@ from epiloop.cli import options
 from epiloop.cli.display import print_table, progress_display
 from epiloop.cli.options import option, parse_set, split_regions
 from epiloop.data_pipeline.errors import InputError
+from epiloop.inference.settings import MINUTES
 
 if TYPE_CHECKING:
     from epiloop.analysis.results import Results
@@ -33,7 +34,9 @@ Likelihoods = Annotated[
 Method = Annotated[str, option("nuts|demc", "The sampler.")]
 Chains = Annotated[int, option("N", "The number of chains.")]
 Warmup = Annotated[int | None, option("N", "Warm-up iterations per chain.")]
-Minutes = Annotated[float | None, option("N", "Without --draws, the limit for each fit; 58.")]
+Minutes = Annotated[
+    float | None, option("N", f"Without --draws, the limit for each fit; {MINUTES}.")
+]
 Restarts = Annotated[int | None, option("N", "Further searches for each region's peak.")]
 
 _PAPER_CUTOFF = "2020-09-30"
