@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from epiloop.inference.bends import Bends
+from epiloop.inference.bent_nuts import Coordinates
 from epiloop.inference.climb import Climb, climb, hessian
 from epiloop.inference.dream import CROSSOVERS
 from epiloop.inference.joint import Joint
@@ -13,7 +14,7 @@ from epiloop.inference.metric import scale_from_curvature
 from epiloop.inference.ridge import climb_ridge
 from epiloop.inference.search import Peaks
 from epiloop.inference.shapes import joint_scale, learn_shapes
-from epiloop.inference.sweep import Row, Sampler, State, column
+from epiloop.inference.sweep import Row, Sampler, State, column, hypers
 from epiloop.inference.target import Target
 from epiloop.models.priors import Hyper, Prior
 
@@ -97,22 +98,22 @@ def first_state(sampler: Sampler, peaks: Peaks, chains: int) -> State:
     normal = np.einsum(
         "rij,nrj->nri", scale, rng.standard_normal((chains + _ARCHIVE, regions, size))
     )
-    hypers = Hyper(*(np.tile(part, (chains, 1)) for part in hyper))
+    by_chain = Hyper(*(np.tile(part, (chains, 1)) for part in hyper))
     by_nuts, together = sampler.method == "nuts", np.empty((0, 0))
     start, frame = np.tile(centre, (chains, 1, 1)), sampler.frame(hyper)
     count = min(BENDS, size - 1) if by_nuts and size >= _FEWEST_TO_BEND else 0
     bends = Bends.none(count, size + len(frame.common), (regions,))
     if (joint := sampler.joint) is not None:
-        together = joint.first_scale(centre[None], hypers, bends)
+        together = joint.first_scale(centre[None], by_chain, bends)
         along = rng.standard_normal((chains, joint.common)) @ together.T
-        start, hypers = _along_the_ridge(joint, centre, hypers, _DISPERSION * along)
+        start, by_chain = _along_the_ridge(joint, centre, by_chain, _DISPERSION * along)
     offset = _shortened(
-        lambda x: _heights(sampler.target, start + x, hypers), _DISPERSION * normal[:chains], size
+        lambda x: _heights(sampler.target, start + x, by_chain), _DISPERSION * normal[:chains], size
     )
     archive = (centre + normal[chains:]).transpose(1, 0, 2)
     return State(
         start + offset,
-        *hypers,
+        *by_chain,
         sweep=0,
         warm=0,
         windows=0,
@@ -150,12 +151,12 @@ def _move_outliers(
     sampler: Sampler, state: State, rows: Sequence[Row], rng: np.random.Generator
 ) -> State:
     """Move each chain that lags far below its region's best to a recent state of that one."""
-    if sampler.joint is not None:  # chains then differ in their shared values, and so in height
-        return state
     recent = rows[-max(1, (state.sweep - state.tuned) // 2) :]
     height, size = column(recent, "lp").mean(1), state.position.shape[2]
     # The log density of a normal posterior has a standard deviation of √(size / 2).
     margin = 2 + np.sqrt(size / 2) * (0.5 + 3 / np.sqrt(len(recent)))
+    if sampler.joint is not None:  # chains then differ in their shared values, and so in height
+        margin *= 3
     position, settled, step_size = (
         state.position.copy(),
         state.settled.copy(),
@@ -163,9 +164,27 @@ def _move_outliers(
     )
     for chain, region in np.argwhere(height < height.max(0) - margin):
         best = height[:, region].argmax()
-        position[chain, region] = recent[int(rng.integers(len(recent)))]["position"][best, region]
+        row = recent[int(rng.integers(len(recent)))]
+        position[chain, region] = _carried(sampler, state, row, region, best, chain)
         settled[chain, region], step_size[chain, region] = state.sweep, step_size[best, region]
     return state._replace(position=position, settled=settled, step_size=step_size)
+
+
+def _carried(
+    sampler: Sampler, state: State, row: Row, region: int, source: int, chain: int
+) -> np.ndarray:
+    """Return a region's position in the `source` chain, moved to suit this one's shared values."""
+    position = row["position"][source, region]
+    if sampler.joint is None:
+        return position
+    there, here = (
+        Coordinates(sampler.frame(hyper), state.bends.take(region))
+        for hyper in (hypers([row]).take((source, 0)), state.hyper.take(chain))
+    )
+    # A chain dropped beside a thin ridge would gain the speed to leave it again.
+    start = here.position(there.straight(position))[0]
+    job = Climb(start[None], np.array([region]), state.hyper.take(chain), 1.0, 15, 1.0)
+    return climb(sampler.target, sampler.pool, job)[0][0]
 
 
 def _window_rng(sampler: Sampler, state: State) -> np.random.Generator:
