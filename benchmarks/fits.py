@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 EIGHT = "BHR,CUB,DEU,ITA,MYS,NOR,RWA,SWE"
-SIXTEEN = f"{EIGHT},ARG,CAN,ETH,FRA,IND,JPN,PER,USA"
+SIXTEEN = f"{EIGHT},COL,CAN,ETH,FRA,IND,JPN,PER,USA"
 ROWS = {
     "burden": "nations-2020 --model burden",
     "burden-1": "nations-2020 --model burden --regions PER",

@@ -13,9 +13,9 @@ import numpy as np
 
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import atomic_write
-from epiloop.inference.migration import from_format_1
+from epiloop.inference.migration import from_format_1, from_format_2
 
-FORMAT = 2
+FORMAT = 3
 _SECONDS_BETWEEN_SAVES = 15.0
 
 Saved = dict[str, np.ndarray]
@@ -97,7 +97,9 @@ class Checkpoint:
             with np.load(path, allow_pickle=False) as file:
                 arrays = dict(file)
             if (version := arrays.pop("format")) == 1:
-                return from_format_1(name, arrays, self._folder)
+                arrays = from_format_1(name, arrays, self._folder)
+            if version <= 2:
+                arrays = from_format_2(arrays)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"The checkpoint {path} is damaged ({error}). Fit into another folder."

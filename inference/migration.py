@@ -1,4 +1,4 @@
-"""Read checkpoints of format 1, whose arrays had other names."""
+"""Read older checkpoints. The arrays of format 1 had other names, and format 2 lacks a few."""
 
 from pathlib import Path
 
@@ -57,3 +57,16 @@ def from_format_1(name: str, old: dict[str, np.ndarray], folder: Path) -> dict[s
         ends = np.ceil(_WINDOW_ENDS * _warmup(folder)).astype(int)[old["windows"] :]
         return {names.get(key, key): x for key, x in old.items()} | {"tuning.window_ends": ends}
     return {_SWEEP.get(key, f"totals.{key}"): x for key, x in old.items()}
+
+
+def from_format_2(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Give a transform no soft walls, and make the peaks a mixture."""
+    new = {name: x for name, x in old.items() if not name.startswith("modes.")}
+    if "shear.centre" in old:
+        new |= {f"shear.{name}": np.zeros_like(old["shear.centre"]) for name in ("offset", "room")}
+    if "modes.number" in old:  # a mixture has room for twice as many
+        new |= {
+            f"mixture.{k}": np.concatenate([old[f"modes.{k}"]] * 2, 1) for k in ("centre", "scale")
+        }
+        new["mixture.number"] = old["modes.number"]
+    return new

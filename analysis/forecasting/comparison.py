@@ -7,21 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloop.analysis.estimates.caveats import caveat
 from epiloop.analysis.estimates.findings import Findings
 from epiloop.analysis.estimates.paths import Estimate, interval_table, intervals, totals, with_total
-from epiloop.analysis.figures.intervals import scenario_figure
 from epiloop.analysis.forecasting.continuity import forecast_findings
-from epiloop.analysis.forecasting.forecast import assumptions, drifts, forecasts, quantile_draws
+from epiloop.analysis.forecasting.forecast import drifts, forecasts, quantile_draws
 from epiloop.analysis.forecasting.hubverse import WEEK, Hub, hub_table
 from epiloop.analysis.forecasting.scenarios import BASELINE, Scenario
-from epiloop.analysis.results import Results
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, parse_date
 from epiloop.inference.settings import Progress, silent
 from epiloop.models.problems.problem import Problem
 
-_RUNNING_TOTALS = {"true_cases": "cases", "true_deaths": "deaths"}
+RUNNING_TOTALS = {"true_cases": "cases", "true_deaths": "deaths"}
 _DIGITS = 6
 
 
@@ -105,7 +102,7 @@ def _outcome(problem: Problem, run: xr.Dataset, level: float) -> Outcome:
             daily[str(name)] = with_total(intervals(draws[name], level), overall)
     ends = {
         new: exact[old].isel(date=-1, drop=True)
-        for old, new in _RUNNING_TOTALS.items()
+        for old, new in RUNNING_TOTALS.items()
         if old in run
     }
     final = xr.Dataset(ends or {n: exact[n].sum("date", skipna=False) for n in means if n in run})
@@ -160,38 +157,3 @@ def _rounded(values: xr.DataArray) -> xr.DataArray:
     places = _DIGITS - 1 - size
     up, down = 10 ** places.clip(min=0), 10 ** (-places).clip(min=0)
     return (values * up / down).round() * down / up
-
-
-def forecast_results(
-    problem: Problem, outcomes: dict[str, Outcome], level: float = 0.95
-) -> Results:
-    """Return the tables, figure and notes that `epiloop forecast` writes."""
-    tables = {"outcomes": outcome_table(outcomes, level), "forecast": daily_table(outcomes)}
-    notes = [
-        *assumptions(problem),
-        f"Intervals are {level:.4g} central. An empty region is the total.",
-    ]
-    baseline = outcomes[BASELINE.name]
-    notes += filter(None, (caveat(problem, name) for name in baseline.daily))
-    if not baseline.daily.keys() & _RUNNING_TOTALS.keys():
-        first, last = next(iter(baseline.daily.values())).indexes["date"][[0, -1]]
-        notes.append(f"The outcomes are expected reports from {first.date()} to {last.date()}.")
-    if baseline.best_fit and drifts(problem):
-        notes.append(
-            "This is a single best fit, so the intervals hold only future drift and reporting "
-            "noise. Sample a posterior for honest intervals."
-        )
-    elif baseline.best_fit:
-        notes.append(
-            "This is a single best fit, so only cases and deaths as reported have intervals, and "
-            "those hold the reporting noise alone. Sample a posterior for honest intervals."
-        )
-    for name, outcome in outcomes.items():
-        if outcome.hub is not None:
-            tables["hubverse"] = outcome.hub
-            notes.append(f"hubverse.csv is the scenario {name}.")
-    if problem.panel.synthetic:
-        notes.insert(0, "The data are synthetic.")
-    daily = {name: outcome.daily for name, outcome in outcomes.items()}
-    shown = [o.series for o in problem.model.observed] + list(_RUNNING_TOTALS)
-    return Results(tables, {"forecast": scenario_figure(problem, daily, shown)}, notes)

@@ -134,6 +134,8 @@ class Search:
         peaks, region = searches[0], np.arange(len(prior.regions))
         for other in searches[1:]:
             peaks = search.merged(target, self.pool, peaks, other)
+        if len(searches) > 1 and self.restarts is None:  # the common values have settled only now
+            peaks = self._round(Found(peaks), search.starts_a_round(len(region)), 20).peaks
         peaks = search.move_together(target, self.pool, peaks, self.free, last=True)
         totals = [
             target.score(prior.given(region, x.hyper).values(x.position[:, 0]), region)[1]

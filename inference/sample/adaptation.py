@@ -6,20 +6,24 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from epiloop.inference.linear_algebra import or_else
 from epiloop.inference.sample.gibbs import non_centring
-from epiloop.inference.sample.interface import Chains, Sweep, hypers, training
+from epiloop.inference.sample.interface import Chains, Setup, Sweep, column, hypers, training
 from epiloop.inference.sample.joint import Joint
 from epiloop.inference.sample.joint_moves import JointScale
-from epiloop.inference.sample.metric import adapted, unexplained
-from epiloop.inference.sample.mode_jumps import Modes, centred, groups, learn_modes
+from epiloop.inference.sample.metric import adapted, centred, principal_axes, unexplained, widened
+from epiloop.inference.sample.mixture import MOST, Mixture, learn_mixture
 from epiloop.inference.sample.shear import Shear, padded
 from epiloop.inference.sample.shear_fitting import fit_shear
+from epiloop.inference.target import Target
 from epiloop.inference.workers import take
 from epiloop.models.backends.batching import in_parallel
+from epiloop.models.priors.prior import Hyper
 
 _STRAY = 3.0  # times √size: a point this far below its chain's draw is on a failed trajectory
+_STRETCH = 25  # sweeps, at least, in which a chain is taken to stay on a peak that is not yet known
 _MAX_CONDITION = 1e12  # of a usable scale
 
 
@@ -28,7 +32,17 @@ class Geometry(NamedTuple):
 
     shear: Shear
     scale: np.ndarray  # in the shear's latent coordinates
-    modes: Modes
+    mixture: Mixture
+    slowest: np.ndarray  # the posterior's greatest width, in units of the scale
+
+
+class Seen(NamedTuple):
+    """What one region's chains have passed. Arrays have the point as their first axis."""
+
+    points: np.ndarray
+    gradients: np.ndarray
+    stretch: np.ndarray  # the same for the points of one chain that are close in time
+    trust: float  # how many of them the old metric counts as
 
 
 def learn_geometry(
@@ -39,8 +53,11 @@ def learn_geometry(
 
     frame, size = non_centring(joint, hypers(sweeps)).take(np.s_[:, :, None]), old.scale.shape[1]
     on_common = _gradients_in_common(joint, sweeps) if joint and old.shear.pivot.size else None
+    bounded = np.ones(size, bool) if joint is None else ~joint.target.prior.tight
 
     def learn(region: int) -> Geometry:
+        if not valid[..., region].any():
+            return take(old, region)
         position, gradient, lp = (
             np.stack([_visited(sweep, name, region) for sweep in sweeps], axis=1)
             for name in ("position", "gradient", "lp")
@@ -52,12 +69,32 @@ def learn_geometry(
             gradient = padded(gradient * frame.unit, old.shear.centre.shape[1])
         kept &= np.isfinite(gradient).all(-1)
         trust = size / 2 * kept.sum() / max(1, valid[..., region].sum())
-        seen = frame.point(position)[kept], gradient[kept], np.nonzero(kept)[0]
-        return relearned(take(old, region), *seen, trust)
+        chain, sweep, _ = np.nonzero(kept)
+        stretch = chain * len(sweeps) + sweep * max(1, len(sweeps) // _STRETCH) // len(sweeps)
+        seen = Seen(frame.point(position)[kept], gradient[kept], stretch, trust)
+        return relearned(take(old, region), seen, bounded)
 
     # With more threads, the rounding and so the draws would depend on the number of cores.
     with threadpool_limits(1, "blas"):
         return jax.tree.map(lambda *x: np.stack(x), *in_parallel(learn, range(len(old.scale))))
+
+
+def with_gradients(setup: Setup, sweeps: Sequence[Sweep], regions: np.ndarray) -> list[Sweep]:
+    """Return kept sweeps with the gradients of some regions, which only warm-up records."""
+    position, hyper = column(sweeps, lambda x: x.position), hypers(sweeps)
+    gradient, jobs = np.zeros_like(position), [(position[:, :, r], r, hyper) for r in regions]
+    for region, found in zip(regions, setup.pool.map(_gradients, jobs, setup.target), strict=True):
+        gradient[:, :, region] = found
+    return [x._replace(training={"gradient": gradient[:, n]}) for n, x in enumerate(sweeps)]
+
+
+def _gradients(target: Target, job: tuple[np.ndarray, int, Hyper]) -> np.ndarray:
+    position, region, hyper = job
+    flat, *parts = (x.reshape(-1, x.shape[-1]) for x in (position, *hyper))
+    lanes = np.full(len(flat), region)
+    prior = target.prior.given(lanes, Hyper(*parts))
+    likelihood = target.in_single_precision().gradient(prior.values(flat), lanes)
+    return prior.posterior(flat, *likelihood)[1].reshape(position.shape)
 
 
 def _visited(sweep: Sweep, name: str, region: int) -> np.ndarray:
@@ -77,35 +114,46 @@ def _gradients_in_common(joint: Joint, sweeps: Sequence[Sweep]) -> np.ndarray:
     return np.insert(np.stack(found, axis=1), 0, np.nan, axis=3)
 
 
-def relearned(
-    old: Geometry, points: np.ndarray, gradients: np.ndarray, chain: np.ndarray, trust: float
-) -> Geometry:
+def relearned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
     """Return one region's new geometry, or its old one if these points give none that works."""
-    if not len(points):
-        return old
-    return or_else(partial(_learned, old, points, gradients, chain, trust), old)
+    return or_else(partial(_learned, old, seen, bounded), old) if len(seen.points) else old
 
 
-def _learned(
-    old: Geometry, points: np.ndarray, gradients: np.ndarray, chain: np.ndarray, trust: float
-) -> Geometry:
-    size, own = points.shape[1], len(old.scale)
-    shear = fit_shear(points, gradients, own, len(old.shear.pivot))
-    before, after = (
-        x.pullback(x.inverse(points.mean(0))[1], np.eye(own, size))[:, :own]
-        for x in (old.shear, shear)
-    )
-    latent, slopes = shear.inverse(points)
-    gradients = shear.pullback(slopes, gradients)[:, :own]
-    draws = unexplained(latent[:, :own], points[:, own:])
+def _in_latent(shear: Shear, seen: Seen, own: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return latent draws, the gradients there, and the Jacobian at a central one."""
+    latent, slopes = shear.inverse(seen.points)
+    gradients = shear.pullback(slopes, seen.gradients) + slopes.on_volume
+    central = shear.inverse(np.median(seen.points, axis=0))[1]
+    jacobian = shear.pullback(central, np.eye(own, latent.shape[1]))[:, :own]
+    return unexplained(latent[:, :own], seen.points[:, own:]), gradients[:, :own], jacobian
+
+
+def _peaks(
+    scale: np.ndarray, draws: np.ndarray, gradients: np.ndarray, stay: np.ndarray, trust: float
+) -> np.ndarray:
+    """Label the draws of separate peaks. The distance between them is no part of either's width."""
+    within = centred(draws, stay)
+    spread = widened(adapted(scale, within, gradients, trust), within)
+    present, member = np.unique(stay, return_inverse=True)
+    means = np.linalg.solve(spread, np.array([draws[stay == x].mean(0) for x in present]).T).T
+    near = ((means[:, None] - means) ** 2).sum(-1) < 9 + 4 * len(scale)
+    return connected_components(near, directed=False)[1][member]
+
+
+def _learned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
+    own, trust = len(old.scale), seen.trust
+    draws, gradients, before = _in_latent(old.shear, seen, own)
+    stay = seen.stretch * MOST + old.mixture.nearest(draws)  # a chain's time in one known place
+    peak = _peaks(old.scale, draws, gradients, stay, trust)
+    shear = fit_shear(seen.points, seen.gradients, peak, bounded, len(old.shear.pivot))
+    draws, gradients, after = _in_latent(shear, seen, own)
     carried = np.linalg.solve(after, before @ old.scale)
-    # The distance between separate peaks is no part of the width of either.
-    within = adapted(carried, centred(draws, chain), gradients, trust)
-    peak = groups(draws, chain, within, 9 + 4 * own)
+    peak = _peaks(carried, draws, gradients, stay, trust)
     scale = adapted(carried, centred(draws, peak), gradients, trust)
     if not np.linalg.cond(scale) < _MAX_CONDITION:
         raise np.linalg.LinAlgError
-    return Geometry(shear, scale, learn_modes(draws, gradients, chain, scale, trust))
+    slowest = principal_axes(scale, centred(draws, peak))[1][0]
+    return Geometry(shear, scale, learn_mixture(draws, gradients, peak, scale, trust), slowest)
 
 
 def joint_columns(
@@ -117,7 +165,7 @@ def joint_columns(
         np.concatenate(training(sweeps, f"joint_{name}")) for name in ("vector", "gradient")
     )
     latent, slopes = joint.through(shear.inverse, vectors)
-    gradients = joint.pullback(shear, slopes, gradients)
+    gradients = joint.pullback(shear, slopes, gradients) + joint.on_volume(slopes, vectors)
     latent -= latent.mean(0)
     # Where the draws spread further than the curvature says, they know better how regions follow.
     common = np.linalg.solve(scale[:count], latent[:, :count].T)

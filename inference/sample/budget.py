@@ -14,7 +14,8 @@ from epiloop.inference.sample.warmup import JointTuning, Tuning
 FEWEST_SWEEPS = 20
 """From which mixing can be judged."""
 _MAX_TREES, _MAX_JUMPS = 16, 1200
-_MAX_GRADIENTS = 600  # a sweep, for the hardest regions
+MAX_GRADIENTS = 160
+"""A sweep, for the hardest regions. With more, all the others would wait."""
 _WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
 _AMPLE_EFFICIENCY, _FEW_GRADIENTS = 0.4, 64  # wanted instead, as far as so few a sweep will buy it
 _SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
@@ -26,6 +27,11 @@ def _worst(joint: Joint | None, sweeps: Sequence[Sweep]) -> np.ndarray:
     """Return the efficiency of each region's worst parameter, given the shared values."""
     common = non_centring(joint, hypers(sweeps)).common
     return _efficiencies(unexplained(column(sweeps, lambda x: x.position), common)).min(-1)
+
+
+def lagging(sweeps: Sequence[Sweep]) -> np.ndarray:
+    """Return which regions have mixed far worse than their budget was meant to buy."""
+    return _worst(None, sweeps) < _WANTED_EFFICIENCY * 2 / 3
 
 
 def _moves_for(tuning: Tuning, factor: np.ndarray, most: int, cost: int) -> np.ndarray:
@@ -44,16 +50,22 @@ def share_jumps(tuning: Tuning, joint: Joint | None, sweeps: Sequence[Sweep]) ->
     return _with_moves(tuning, _moves_for(tuning, factor, _MAX_JUMPS, _MAX_JUMPS))
 
 
-def share_trees(tuning: Tuning, joint: Joint | None, sweeps: Sequence[Sweep]) -> Tuning:
-    """Give more trees a sweep to the regions that mixed worst, within a budget."""
+def share_trees(
+    tuning: Tuning, joint: Joint | None, sweeps: Sequence[Sweep], *, dear: bool = False
+) -> Tuning:
+    """Give more trees a sweep to the regions that mixed worst, within a budget.
+
+    Where gradients are `dear` beside the rest of a sweep, fewer go to regions that mix fairly.
+    """
+    few = _FEW_GRADIENTS // (1 + dear)
     efficiency, each = _worst(joint, sweeps), tuning.typical_cost / tuning.moves
     moves = np.maximum(
-        _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, _MAX_GRADIENTS),
-        _moves_for(tuning, _AMPLE_EFFICIENCY / efficiency, _MAX_TREES, _FEW_GRADIENTS),
+        _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, MAX_GRADIENTS),
+        _moves_for(tuning, _AMPLE_EFFICIENCY / efficiency, _MAX_TREES, few),
     )
     enough, chains = np.ceil(tuning.moves / efficiency).clip(max=_MAX_TREES), len(tuning.cost)
     if len(sweeps) < _LATE:  # with few lanes, all would wait for a region that took many trees
-        fair = max(chains * (moves * each).sum() / _SLOTS / 2, _FEW_GRADIENTS)
+        fair = max(chains * (moves * each).sum() / _SLOTS / 2, few)
         moves = np.minimum(moves, np.round(fair / each).clip(min=1))
     return _with_moves(tuning, _levelled(moves, enough, each, chains))
 

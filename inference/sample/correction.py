@@ -46,6 +46,10 @@ def accepted(uniform: np.ndarray, gain: np.ndarray, surrogate_gain: np.ndarray) 
     return np.log(uniform) < gain - surrogate_gain
 
 
+def chosen(stands: np.ndarray, after: End, before: End) -> End:
+    return jax.tree.map(lambda new, old: np.where(stands, new.T, old.T).T, after, before)
+
+
 def evaluated(target: Target, start: Start, position: np.ndarray) -> End:
     """Return the exact log density and the totals at these positions of the lanes."""
     likelihood, totals = target.score(start.prior.values(position), start.region)
@@ -60,5 +64,4 @@ def corrected(
     ends, count = evaluated(target, both, both.position), len(proposal)
     before, after = take(ends, slice(count)), take(ends, slice(count, None))
     stands = accepted(start.uniform, after.lp - before.lp, surrogate_gain)
-    end = jax.tree.map(lambda new, old: np.where(stands, new.T, old.T).T, after, before)
-    return end, stats._replace(accepted=stands)
+    return chosen(stands, after, before), stats._replace(accepted=stands)

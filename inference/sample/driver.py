@@ -22,6 +22,7 @@ from epiloop.inference.workers import ClusterLostError, take
 MIN_DRAWS = 8
 """Made even if time has run out."""
 _FIRST_CHECK, _CHECK_GROWTH = 100, 1.2
+_LONG_RUN = 290  # draws
 _MOST_AT_ONCE = 25  # sweeps that a sampler may make between two looks at the clock
 _MAX_RECORD_BYTES = 2**28  # judging the draws takes several copies of them
 
@@ -108,9 +109,22 @@ class Driver:
     def converge(
         self, judge: Judge, patience: int, deadline: float, progress: Progress
     ) -> list[Sweep]:
-        """Draw until all is sound, or for `patience` checks more once the whole has converged."""
+        """Draw until all is sound, or for `patience` checks more once the whole has converged.
+
+        If only the later two thirds of a long run have converged, the rest counts as warm-up.
+        """
         began = time.monotonic()
-        limit, verdict = max(deadline - began, 1e-3), cache(lambda n: judge(self.history[:n]))
+        limit = max(deadline - began, 1e-3)
+
+        @cache
+        def verdict(count: int) -> tuple[bool, bool, int]:
+            """Add the number of first draws to drop."""
+            whole = judge(self.history[:count])
+            if not whole[0] and count >= _LONG_RUN:
+                later = judge(self.history[count // 3 : count])
+                return (*later, count // 3) if later[0] else (*whole, 0)
+            return *whole, 0
+
         for before, check in zip(
             itertools.chain([0] * patience, _checks()), _checks(), strict=False
         ):
@@ -121,8 +135,8 @@ class Driver:
                     return self.history
                 self._advance(check - count)
                 progress("Sampling until converged", min(time.monotonic() - began, limit), limit)
-            enough, sound = verdict(check)
+            enough, sound, dropped = verdict(check)
             size = check * sum(np.asarray(x).nbytes for x in jax.tree.leaves(self.history[-1]))
             if sound or (enough and before and verdict(before)[0]) or size > _MAX_RECORD_BYTES:
                 break
-        return self.history
+        return self.history[dropped:]

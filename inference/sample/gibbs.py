@@ -55,11 +55,13 @@ def draw_means(prior: Prior, free: Free, chains: Chains, rng: np.random.Generato
 
 
 def request(
-    rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, depth: int
-) -> nuts.Request:
+    rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, max_depth: int,
+    min_depth: np.ndarray | int = 0,
+) -> nuts.Request:  # fmt: skip
     """Return each lane's request, with a seed of its own."""
     seeds, lanes = rng.integers(2**63, size=len(moves)), len(moves)
-    return nuts.Request(np.ones(lanes, bool), seeds, moves, step_size, np.full(lanes, depth))
+    depths = (np.full(lanes, depth) for depth in (max_depth, min_depth))
+    return nuts.Request(np.ones(lanes, bool), seeds, moves, step_size, *depths)
 
 
 def move_jointly(

@@ -19,7 +19,7 @@ from scipy import linalg
 
 from epiloop.inference.linear_algebra import scale_from_precision
 from epiloop.inference.optimise.schur import Free, arrowhead
-from epiloop.inference.sample.shear import NonCentring, Shear, padded, with_common
+from epiloop.inference.sample.shear import NonCentring, Shear, Slopes, padded, with_common
 from epiloop.inference.target import Target
 from epiloop.models.backends.batching import compiled
 from epiloop.models.priors.prior import Hyper, log_jacobian
@@ -99,14 +99,18 @@ class Joint:
         own = points[..., : len(self.target.prior.regional)].reshape(*vector.shape[:-1], -1)
         return vector.__array_namespace__().concat([vector[..., : self.common], own], axis=-1)
 
-    def through(self, change: Callable[..., Any], vector: Any) -> tuple[Any, Any]:
+    def through(self, change: Callable[..., Any], vector: Any) -> tuple[Any, Slopes]:
         """Apply the regions' `Shear.forward` or `inverse` to vectors. Also returns the slopes."""
         common = _GENTLE * vector[..., None, self.coupled]
         points, slopes = change(with_common(self._by_region(vector), common))
         return self._with_regions(vector, points), slopes
 
-    def pullback(self, shear: Shear, slopes: Any, gradient: np.ndarray) -> np.ndarray:
-        """Turn gradients in the vector into ones in its latent coordinates."""
+    def on_volume(self, slopes: Slopes, vector: np.ndarray) -> np.ndarray:
+        """Return the gradient of the log volume in a vector's latent coordinates."""
+        return self._with_regions(0 * vector, slopes.on_volume)
+
+    def pullback(self, shear: Shear, slopes: Slopes, gradient: np.ndarray) -> np.ndarray:
+        """Turn a function's gradients in the vector into ones in its latent coordinates."""
         own = self._by_region(gradient)
         on_points = shear.pullback(slopes, padded(own, shear.centre.shape[-1]))
         pulled = self._with_regions(gradient, on_points)

@@ -64,8 +64,9 @@ def _stepper(joint: Joint) -> Callable[..., tuple[Any, ...]]:
         state: Array, given: Array, lane: JointLanes, scale: JointScale, shear: Shear
     ) -> Any:
         def decoded(shift: Array) -> tuple[Array, Array]:
-            vector = joint.through(shear.forward, lane.vector + scale.step(shift))[0]
-            return joint.decode(vector, lane.hyper)[2:]
+            vector, slopes = joint.through(shear.forward, lane.vector + scale.step(shift))
+            values, log_prior = joint.decode(vector, lane.hyper)[2:]
+            return values, log_prior + slopes.log_volume.sum()
 
         state, shift = jnp.split(state, [len(state) - len(lane.vector)])
         (fresh, likelihood), on_values, random = jnp.split(given, [2, 2 + count])
@@ -99,7 +100,8 @@ def by_nuts(joint: Joint, job: tuple[JointLanes, JointScale, Shear]) -> JointMov
     """
     lanes, scale, shear = job
     (count, size), request, kernels = lanes.vector.shape, lanes.request, joint.kernels
-    latent = lanes._replace(vector=joint.through(shear.inverse, lanes.vector)[0])
+    first, slopes = joint.through(shear.inverse, lanes.vector)
+    latent = lanes._replace(vector=first)
     random, step = nuts.RandomNumbers(count, size, request), _stepper(joint)
     for chain in range(count):
         random.seed(chain, request.seed[chain], request.trees[chain], request.max_depth[chain])
@@ -120,6 +122,7 @@ def by_nuts(joint: Joint, job: tuple[JointLanes, JointScale, Shear]) -> JointMov
             shear.forward, latent.vector + np.asarray(_steps(scale, report.position))
         )
         gain = report.log_density - report.counts.first_log_density
+        gain -= (end[1].log_volume - slopes.log_volume).sum(1)
         stands, vector, position, hyper = _corrected(joint, lanes, end[0], gain)
         evaluated = surrogate.gradient(kernels.decode(vector, lanes.hyper)[2])
         gradient = np.asarray(kernels.posterior(vector, lanes.hyper, *evaluated)[1])

@@ -4,6 +4,8 @@ import numpy as np
 
 from epiloop.inference.linear_algebra import matrix_power
 
+_ALIKE = 1.2  # a width that chance alone may give
+
 
 def adapted(
     scale: np.ndarray, draws: np.ndarray, gradients: np.ndarray, trust: float
@@ -23,6 +25,28 @@ def adapted(
     root = matrix_power(slopes @ slopes.T + prior, 0.5)
     middle = matrix_power(root @ (spread @ spread.T + prior) @ root, 0.25)
     return scale @ np.linalg.solve(root, middle)
+
+
+def principal_axes(scale: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a scale's columns, turned to the draws' axes, and the draws' widths along them.
+
+    The widest is first. A width far above 1 marks a direction that NUTS crosses only slowly.
+    """
+    whitened = np.linalg.solve(scale, (draws - draws.mean(0)).T)
+    variances, axes = np.linalg.eigh(whitened @ whitened.T / len(draws))
+    return scale @ axes[:, ::-1], np.sqrt(variances[::-1].clip(min=0))
+
+
+def widened(scale: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return a square root of the draws' covariance, taken from the scale where that is alike."""
+    axes, widths = principal_axes(scale, draws)
+    return axes * (widths / _ALIKE).clip(min=1)
+
+
+def centred(draws: np.ndarray, label: np.ndarray) -> np.ndarray:
+    """Return draws less the mean of those with the same label."""
+    present, member = np.unique(label, return_inverse=True)
+    return draws - np.array([draws[label == x].mean(0) for x in present])[member]
 
 
 def unexplained(draws: np.ndarray, common: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ Under `vmap`, the usual NUTS makes every lane wait for the deepest tree. Here a 
 tree starts its next at once. The algorithm is the multinomial NUTS of Betancourt (2017), with the
 iterative U-turn check of Phan, Pradhan and Jankowiak (2019). As in WALNUTS (Bou-Rabee and others,
 2025), a step with a large energy error is taken again in 2, 4, ... parts. That is reversible only
-if the way back needs as many parts, so the tree ends where it would need fewer.
+if the way back needs as many parts, so the tree ends where it would need fewer. A tree also ends
+once it has cost as many gradients as one of the greatest depth does without halving.
 
 The metric is the identity: callers whiten their coordinates. All functions are for one lane.
 """
@@ -23,6 +24,7 @@ MAX_DEPTH = 8
 _DIVERGENCE = 1000.0  # energy error
 _STEP_TOLERANCE = 3.0  # the energy error of one step, beyond which it is halved
 _MAX_HALVINGS = 4
+_HARDEST_KICK = 40.0  # the change in momentum over a whole step
 _UNIFORMS = 4  # random numbers a leaf
 _JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a chain for good
 
@@ -47,6 +49,7 @@ class Tree(NamedTuple):
     sample: PhasePoint
     log_weight: Array
     momentum_sum: Array  # in the direction of the front
+    cost: Array  # gradients, for the steps between its leaves
 
 
 class Counts(NamedTuple):
@@ -69,6 +72,7 @@ class Request(NamedTuple):
     trees: Any
     step_size: Any
     max_depth: Any
+    min_depth: Any  # a shorter stretch of a trajectory is not checked for a U-turn
 
 
 class Leapfrog(NamedTuple):
@@ -100,7 +104,7 @@ def blank(size: int) -> TreeState:
     """Return a state that awaits a fresh request."""
     vector, number, count = jnp.zeros(size), jnp.zeros(()), jnp.zeros((), jnp.int32)
     point = PhasePoint(vector, vector, number, vector)
-    tree, marks = Tree(point, number, vector), jnp.zeros((2, MAX_DEPTH, size))
+    tree, marks = Tree(point, number, vector, count), jnp.zeros((2, MAX_DEPTH, size))
     counts = Counts(count, count, count, number, count, count, number)
     leapfrog, numbers = Leapfrog(vector, vector, count, count, count), (number,) * 3
     return TreeState(leapfrog, point, point, tree, tree, marks, count, count, *numbers, counts)
@@ -142,9 +146,15 @@ def _turning(watched: int | None, *momenta: Array) -> Array:
     return ((first * middle).sum(-1) <= 0) | ((last * middle).sum(-1) <= 0)
 
 
+def _cost(state: TreeState) -> Array:
+    """Return the gradients that the latest step took, which are the same from either end."""
+    return 3 * _two_to(state.leapfrog.checking) - 2
+
+
 def _add_leaf(
-    state: TreeState, leaf: PhasePoint, gain: Array, uniform: Array, watched: int | None
-) -> tuple[TreeState, Array]:
+    state: TreeState, leaf: PhasePoint, gain: Array, uniform: Array, min_depth: Array,
+    watched: int | None,
+) -> tuple[TreeState, Array]:  # fmt: skip
     """Add a leaf of log weight `gain` to the subtree, and say whether a part of it has turned."""
     log_weight = jnp.logaddexp(state.subtree.log_weight, gain)
     sample = _choose(uniform < jnp.exp(gain - log_weight), leaf, state.subtree.sample)
@@ -154,8 +164,11 @@ def _add_leaf(
     opened = (slots == highest) & (closing == 0)
     marks = jnp.where(opened[:, None], jnp.stack([leaf.momentum, total])[:, None], state.marks)
     turns = _turning(watched, marks[0], leaf.momentum, total - marks[1] + marks[0])
-    turned = (turns & (slots <= highest) & (slots > highest - closing)).any()
-    subtree = Tree(sample, log_weight, total)
+    depths = highest - slots + 1  # of the stretches that begin at the marks and end here
+    turned = (turns & (depths >= jnp.maximum(min_depth, 1)) & (depths <= closing)).any()
+    subtree = Tree(
+        sample, log_weight, total, state.subtree.cost + (state.leaves > 0) * _cost(state)
+    )
     return state._replace(front=leaf, subtree=subtree, marks=marks, leaves=state.leaves + 1), turned
 
 
@@ -165,6 +178,7 @@ def _joined(tree: Tree, subtree: Tree, uniform: Array) -> Tree:
         _choose(taken, subtree.sample, tree.sample),
         jnp.logaddexp(tree.log_weight, subtree.log_weight),
         tree.momentum_sum + subtree.momentum_sum,
+        tree.cost + subtree.cost,
     )
 
 
@@ -172,7 +186,7 @@ def _new_tree(state: TreeState, start: PhasePoint, step_size: Array) -> TreeStat
     return state._replace(
         front=start,
         back=start.reversed(),
-        tree=Tree(start, jnp.zeros(()), start.momentum),
+        tree=Tree(start, jnp.zeros(()), start.momentum, jnp.zeros_like(state.depth)),
         depth=jnp.zeros_like(state.depth),
         energy=start.energy,
         step_size=step_size,
@@ -184,8 +198,9 @@ def _new_subtree(state: TreeState, uniform: Array) -> TreeState:
     tree = state.tree._replace(momentum_sum=-state.tree.momentum_sum)
     turned_round = state._replace(front=state.back, back=state.front, tree=tree)
     state = _choose(uniform < 0.5, turned_round, state)
-    empty = Tree(state.subtree.sample, jnp.array(-jnp.inf), jnp.zeros_like(tree.momentum_sum))
-    return state._replace(subtree=empty, leaves=jnp.zeros_like(state.leaves))
+    none = jnp.zeros_like(state.leaves)
+    empty = Tree(state.subtree.sample, jnp.array(-jnp.inf), jnp.zeros_like(tree.momentum_sum), none)
+    return state._replace(subtree=empty, leaves=none)
 
 
 def _grow(
@@ -196,16 +211,20 @@ def _grow(
     uniform, gain = random[:_UNIFORMS], state.energy - leaf.energy
     diverged = ~(gain > -_DIVERGENCE)
     gain = jnp.where(diverged, -_DIVERGENCE, gain)
-    new, turned = _add_leaf(state, leaf, gain, uniform[0], watched)
+    new, turned = _add_leaf(state, leaf, gain, uniform[0], request.min_depth, watched)
     # A step that had to be halved counts as a rejection, or tuning would let all of them need it.
     halved = state.leapfrog.checking > 0
     acceptance = state.acceptance + jnp.where(halved, 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
 
-    stopped = diverged | turned | ~reversible
-    whole = (new.leaves == _two_to(new.depth)) & ~stopped
-    tree = _choose(whole, _joined(new.tree, new.subtree, uniform[1]), new.tree)
-    stopped |= whole & _turning(watched, -new.back.momentum, leaf.momentum, tree.momentum_sum)
-    limited = whole & ~stopped & (new.depth + 1 >= request.max_depth)
+    # The limit is on gradients, so that a lane whose steps are halved holds up no others.
+    most = _two_to(request.max_depth) - 1
+    stopped, dear = diverged | turned | ~reversible, new.subtree.cost >= most
+    whole = (new.leaves == _two_to(new.depth)) & ~stopped & ~dear
+    tree = new.tree._replace(cost=new.tree.cost + (state.leaves == 0) * _cost(state))
+    tree = _choose(whole, _joined(tree, new.subtree, uniform[1]), tree)
+    checked = whole & (new.depth + 1 >= request.min_depth)
+    stopped |= checked & _turning(watched, -new.back.momentum, leaf.momentum, tree.momentum_sum)
+    limited = ~stopped & (dear | (whole & (tree.cost >= most)))
     ended, old = (stopped | limited) & ~request.fresh, state.counts
     mean_acceptance = acceptance / (_two_to(new.depth) - 1 + new.leaves)
     counts = old._replace(
@@ -235,6 +254,9 @@ def advance(
     ones ends a tree.
     """
     fresh, (position, momentum, halvings, parts, checking) = request.fresh, state.leapfrog
+    # Any force that depends on the position alone keeps the draws exact. A jump in the density has
+    # a needle of gradient, which no step is short enough to follow.
+    gradient /= jnp.maximum(1.0, jnp.sqrt((gradient**2).sum()) * request.step_size / _HARDEST_KICK)
     zero = jax.tree.map(jnp.zeros_like, state.counts)._replace(first_log_density=log_density)
     counts = _choose(fresh, zero, state.counts)
     state = state._replace(counts=counts._replace(steps=counts.steps + 1))

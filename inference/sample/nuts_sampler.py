@@ -1,4 +1,4 @@
-"""NUTS within Gibbs: the joint move, the means, each region given the rest, then mode jumps."""
+"""NUTS within Gibbs: the joint move, the means, each region given the rest, then its jumps."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,26 +13,41 @@ from epiloop.inference.sample import (
     gibbs,
     initial,
     joint_moves,
-    mode_jumps,
+    jumps,
     nuts,
     regional_nuts,
     sheared_nuts,
 )
-from epiloop.inference.sample.adaptation import Geometry, joint_columns, learn_geometry
+from epiloop.inference.sample.adaptation import (
+    Geometry,
+    joint_columns,
+    learn_geometry,
+    with_gradients,
+)
 from epiloop.inference.sample.correction import End, Start
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, column
 from epiloop.inference.sample.interweaving import Interweaving, directions, interweave
 from epiloop.inference.sample.joint_moves import JointMoved, JointScale
-from epiloop.inference.sample.mode_jumps import Modes
+from epiloop.inference.sample.mixture import Mixture
 from epiloop.inference.sample.outliers import move_outliers
 from epiloop.inference.sample.shear import Coordinates, Shear
-from epiloop.inference.sample.warmup import JointTuning, Tuning, adapted_steps, since_revision
-from epiloop.inference.workers import concatenated, take
+from epiloop.inference.sample.warmup import (
+    SHORT_WINDOW_ENDS,
+    JointTuning,
+    Tuning,
+    adapted_steps,
+    since_revision,
+)
+from epiloop.inference.workers import take
 
-_ACCEPTANCE = 0.7
+_ACCEPTANCE, _SHEARED_ACCEPTANCE = 0.7, 0.6
 _FIRST_STEP, _FIRST_JOINT_STEP = 0.1, 0.3
 _LAYERS = 5  # of a shear transform
 _FEWEST_TO_SHEAR = 16  # regional parameters, less walks. A small model gains less than it costs
+_SLOW, _DEEPEST_MINIMUM = 2.0, 6  # a width in units of the scale, and the depth that it may force
+_HARD = 24  # gradients a sweep, above which jumps help even within one peak
+_WINDOWS_WITH_JUMPS = 2  # the last. Their sweeps alone might leave a peak forgotten
+_FEWEST_TO_RELEARN, _MOST_TO_RELEARN = 70, 300  # kept sweeps
 _RARE_DIVERGENCE = 0.01  # share of sweeps
 
 
@@ -42,7 +57,8 @@ class NutsState(NamedTuple):
     scale: np.ndarray  # (region, parameter, parameter), in the latent coordinates of `shear`
     shear: Shear
     joint: JointTuning | None = None
-    modes: Modes | None = None  # once the last window has ended
+    mixture: Mixture | None = None  # by region, once a window has ended
+    slowest: np.ndarray | None = None  # likewise: see `Geometry`
     interweaving: Interweaving | None = None  # where means are free, and no transform is needed
 
 
@@ -65,8 +81,9 @@ class Nuts:
         peaks = initial.laplace(setup, shared_move=self.joint is not None)
         chains, columns = initial.first_chains(setup, peaks, self.joint)
         frame, (regions, _, size) = gibbs.non_centring(self.joint, peaks.hyper), peaks.centre.shape
-        scale, tuning = peaks.scale[:, 0] / frame.unit[:, None], Tuning.first(setup, _FIRST_STEP, 1)
         shear = Shear.identity(layers(setup), size + len(frame.common), (regions,))
+        tuning = Tuning.first(setup, _FIRST_STEP, 1, SHORT_WINDOW_ENDS if layers(setup) else None)
+        scale = peaks.scale[:, 0] / frame.unit[:, None]
         if (earlier := setup.earlier) is not None and not shear.pivot.size and self.joint is None:
             scale, step_size = (
                 earlier.applied_to(scale),
@@ -102,6 +119,8 @@ class Nuts:
             return self._warmed(state, [*history, sweep]), [sweep]
         if recent := since_revision([*history, sweep]):
             state = self._with_steps(self._with_budget(state, recent), recent, 1.0)
+            if self.joint is None and state.shear.pivot.size and len(history) >= _FEWEST_TO_RELEARN:
+                state = self._revised(state, [*history, sweep])
         return state, [sweep._replace(training=None)]
 
     def _move_regions(
@@ -111,7 +130,8 @@ class Nuts:
         chain, start = gibbs.lanes_of(setup.target.prior, chains, rng)
         region, cost = start.region, tuning.cost.ravel()
         depth = self._max_depth - bool(len(tuning.window_ends))  # less until its metric is learned
-        request = gibbs.request(rng, tuning.moves[region], tuning.step_size.ravel(), depth)
+        depths = depth, _min_depths(state)[region]
+        request = gibbs.request(rng, tuning.moves[region], tuning.step_size.ravel(), *depths)
         frame = gibbs.non_centring(self.joint, chains.hyper).take(chain)
         coordinates = Coordinates(frame, state.shear.take(region))
         move: Callable[..., Any] = regional_nuts.move
@@ -129,31 +149,42 @@ class Nuts:
         parts = [order[task::tasks] for task in range(tasks)]
         jobs = [take(lanes, part) for part in parts]
         sweep = gibbs.recorded(chains, parts, setup.pool.map(move, jobs, setup.target), together)
-        if state.modes is None or not (state.modes.number > 1).any():
-            return sweep
-        return self._jumped(sweep, start, coordinates, take(state.modes, region), rng)
+        return self._jumped(state, sweep, start, rng)
 
     def _jumped(
-        self, sweep: Sweep, start: Start, coordinates: Coordinates, modes: Modes,
-        rng: np.random.Generator,
-    ) -> Sweep:  # fmt: skip
-        setup, shape, count = self.setup, sweep.lp.shape, len(start.region)
-        end = End(sweep.position, sweep.lp, sweep.totals)
-        end = jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]).copy(), end)
-        start, uniforms = start._replace(uniform=rng.random(count)), rng.random((count, 2))
-        lanes = np.flatnonzero(modes.number > 1)
-        parts = np.array_split(lanes, min(setup.pool.size, -(-len(lanes) // setup.target.width)))
-        jobs = [take((start, end, coordinates, modes, uniforms), part) for part in parts]
-        jumped = concatenated(setup.pool.map(mode_jumps.jump, jobs, setup.target))
-        for whole, part in zip(*map(jax.tree.leaves, (end, jumped)), strict=True):
-            whole[lanes] = part
-        end = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), end)
+        self, state: NutsState, sweep: Sweep, start: Start, rng: np.random.Generator
+    ) -> Sweep:
+        """Give jumps to the regions that need them, about one try for each gradient."""
+        setup, mixture, cost = self.setup, state.mixture, state.tuning.typical_cost
+        sheared = bool(state.shear.pivot.size)
+        if mixture is None or len(state.tuning.window_ends) > sheared * _WINDOWS_WITH_JUMPS:
+            return sweep
+        if not len(wanted := np.flatnonzero(mixture.number > 1 - (sheared & (cost > _HARD)))):
+            return sweep
+        end = jax.tree.map(np.copy, End(sweep.position, sweep.lp, sweep.totals))
+        frame = gibbs.non_centring(self.joint, sweep.hyper)
+        tries = 4 * np.ceil(cost.clip(_HARD, budget.MAX_GRADIENTS) / 4).astype(int) - 1
+        regions = [
+            jumps.Region(
+                take(start, start.region == r),
+                take(end, np.s_[:, r]),
+                Coordinates(frame, state.shear.take(r)),
+                take(mixture, r),
+                int(tries[r]),
+                int(rng.integers(2**63)),
+            )
+            for r in wanted
+        ]
+        for r, jumped in zip(wanted, jumps.jump(setup.target, setup.pool, regions), strict=True):
+            for whole, part in zip(*map(jax.tree.leaves, (end, jumped)), strict=True):
+                whole[:, r] = part
         return sweep._replace(**end._asdict())
 
     def _with_steps(self, state: NutsState, sweeps: Sequence[Sweep], gain: float) -> NutsState:
         """Adapt step sizes, and shorten them further where trajectories keep diverging."""
         stats, joint = [x.stats for x in sweeps], state.joint
-        steps = adapted_steps(state.tuning.step_size, stats, _ACCEPTANCE, gain)
+        wanted = _SHEARED_ACCEPTANCE if state.shear.pivot.size else _ACCEPTANCE
+        steps = adapted_steps(state.tuning.step_size, stats, wanted, gain)
         if len(sweeps) > 1:
             often = column(sweeps, lambda x: x.stats.diverging).mean((0, 1)) / _RARE_DIVERGENCE
             shorter = state.tuning.step_size * often.clip(1, 20) ** -0.2
@@ -170,27 +201,46 @@ class Nuts:
             return state
         if self.joint is not None and state.joint is not None:
             state = state._replace(joint=budget.share_joint_trees(state.joint, self.joint, sweeps))
-        return state._replace(tuning=budget.share_trees(state.tuning, self.joint, sweeps))
+        dear = bool(state.shear.pivot.size)
+        return state._replace(
+            tuning=budget.share_trees(state.tuning, self.joint, sweeps, dear=dear)
+        )
 
     def _warmed(self, state: NutsState, history: Sequence[Sweep]) -> NutsState:
         setup, count = self.setup, state.chains.sweep
         state = self._with_steps(state, history[-1:], state.tuning.gain(count))
         if not (state.tuning.window_ended(count) or count == setup.warmup):
             return state
-        since, now = history[state.tuning.window_start :], state[:2]
-        chains, tuning = move_outliers(setup, *now, history, self.joint, state.shear)
+        since = history[-max(count - state.tuning.window_start, budget.FEWEST_SWEEPS) :]
+        chains, tuning = move_outliers(setup, *state[:2], history, self.joint, state.shear)
         state = state._replace(chains=chains, tuning=tuning.in_next_window(count))
         if count < setup.warmup:
-            state = self._relearned(state, *tuning.remembered(history))
-        return self._with_budget(state, since) if 2 * count >= setup.warmup else state
+            recent, valid = tuning.remembered(history)
+            if (
+                state.slowest is not None
+                and state.shear.pivot.size
+                and len(state.tuning.window_ends) % 2
+            ):
+                # A transform is dear to fit, so a region that is doing well skips every other one.
+                valid &= (state.slowest > _SLOW) | (tuning.moves > 2)
+            state = self._relearned(state, recent, valid)
+        return self._with_budget(state, since) if 4 * count >= setup.warmup else state
+
+    def _revised(self, state: NutsState, kept: Sequence[Sweep]) -> NutsState:
+        """Learn again the geometry of the regions that lag, which warm-up had not seen whole."""
+        lagging = budget.lagging(kept)
+        sweeps = with_gradients(self.setup, kept[-_MOST_TO_RELEARN:], np.flatnonzero(lagging))
+        valid = np.broadcast_to(lagging, (self.setup.chains, len(sweeps), len(lagging)))
+        return self._relearned(state, sweeps, valid)
 
     def _relearned(self, state: NutsState, sweeps: Sequence[Sweep], valid: np.ndarray) -> NutsState:
         regions, size, _ = state.scale.shape
-        none = jax.tree.map(lambda x: np.repeat(x[None], regions, 0), Modes.none(size))
-        old = Geometry(state.shear, state.scale, none)
-        shear, scale, modes = learn_geometry(old, self.joint, sweeps, valid)
-        last = not len(state.tuning.window_ends)
-        state = state._replace(shear=shear, scale=scale, modes=modes if last else None)
+        mixture = state.mixture or jax.tree.map(
+            lambda *x: np.stack(x), *[Mixture.none(size)] * regions
+        )
+        known = mixture, np.zeros(regions) if state.slowest is None else state.slowest
+        new = learn_geometry(Geometry(state.shear, state.scale, *known), self.joint, sweeps, valid)
+        state, shear = state._replace(**new._asdict()), new.shear
         if (woven := state.interweaving) is not None:
             again = partial(directions, self.setup, state.chains, woven.renewed)
             state = state._replace(interweaving=or_else(again, woven))
@@ -199,6 +249,17 @@ class Nuts:
         learn = partial(joint_columns, self.joint, state.chains, shear, _blocks(state), sweeps)
         columns = or_else(learn, state.joint.columns)
         return state._replace(joint=state.joint._replace(columns=columns))
+
+
+def _min_depths(state: NutsState) -> np.ndarray:
+    """Return the depth at which each region's trees have crossed its slowest direction.
+
+    The other directions turn long before, and would leave that one to a random walk.
+    """
+    if state.slowest is None:
+        return np.zeros(len(state.scale), int)
+    steps = 2 * state.slowest * (state.slowest > _SLOW) / state.tuning.typical_step_size
+    return np.log2(steps.clip(1, 2**_DEEPEST_MINIMUM)).round().astype(int)
 
 
 def _blocks(state: NutsState) -> np.ndarray:

@@ -21,13 +21,14 @@ def _log_volumes(target: Target, job: tuple[np.ndarray, np.ndarray, Hyper]) -> n
     return -np.linalg.slogdet(precision(target, *job))[1] / 2
 
 
-def _shortfalls(setup: Setup, sweeps: Sequence[Sweep]) -> np.ndarray:
+def _shortfalls(setup: Setup, sweeps: Sequence[Sweep], margin: float) -> np.ndarray:
     """Estimate by how much each (chain, region) falls short of its region's best in log mass.
 
-    That is its mean log density plus its log volume, which is worked out only where chains differ.
+    That is its mean log density plus its log volume, which is worked out only where chains differ
+    by more than the margin.
     """
     mass = np.nan_to_num(column(sweeps, lambda x: x.lp).mean(1), nan=-1e300, neginf=-1e300)
-    if len(region := np.flatnonzero(np.ptp(mass, axis=0) > _NEGLIGIBLE)):
+    if len(region := np.flatnonzero(np.ptp(mass, axis=0) > margin)):
         jobs = [
             (x.position[chain, region], region, x.hyper.take(chain))
             for x in (sweeps[0], sweeps[-1])
@@ -49,7 +50,7 @@ def _carried(
     old, new = (Coordinates(joint.non_centring(x), shear.take(region)) for x in (there, here))
     common = np.tile(new.non_centring.common, (len(region), 1))
     new = new._replace(non_centring=new.non_centring._replace(common=common))
-    start = new.position(old.latent(position))[0]
+    start = new.position(old.latent(position)[0])[0]
     # A chain dropped beside a thin ridge would gain the speed to leave it again.
     moved, density = maximise(setup.target, setup.pool, Ascent(start, region, here, 1.0, 15, 1.0))
     return np.where(np.isfinite(density)[:, None], moved, np.nan)
@@ -66,7 +67,7 @@ def move_outliers(
     margin = _NEGLIGIBLE + 3 * np.sqrt(chains.position.shape[2] / 2 / len(recent))
     if joint is not None:  # chains then differ in their shared values, and so in log density
         margin *= 3
-    shortfall = _shortfalls(setup, recent)
+    shortfall = _shortfalls(setup, recent, margin)
     position, settled, step_size = map(np.copy, (chains.position, tuning.settled, tuning.step_size))
     for chain, source in np.ndindex(len(position), len(position)):
         region = np.flatnonzero((shortfall[chain] > margin) & (shortfall.argmin(0) == source))

@@ -11,48 +11,73 @@ import numpy as np
 from scipy import linalg, sparse
 
 from epiloop.inference.linear_algebra import matrix_power, or_else
+from epiloop.inference.sample.metric import centred
 from epiloop.inference.sample.shear import BASIS, Shear, basis
+from epiloop.models.priors.prior import logistic
 
-_FEWEST_POINTS, _MOST_POINTS = 100, 1200
-_REWEIGHTINGS = 3
+_FEWEST_POINTS, _MOST_POINTS = 100, 800
+_REWEIGHTINGS = 2
+_NEAR_A_BOUND = 4.0  # the inverse of the variance of a logit that begins to press on one
+_WALLS_TO_A_SPREAD = 1.5  # thicknesses in a share's standard deviation
+_LEEWAY = 1.1  # in favour of walls, since chains have seldom seen all of a logit's tail
 _TAILS = 5  # degrees of freedom of the errors, since kinks and cliffs give wild gradients
 _SLIGHT = 0.1  # a gradient that does not matter. A common value may have none in some region
 _SHRINKAGE = 0.2  # a term that the points hardly need must not add much to the pivot's spread
 _LARGEST = 10.0  # a prior width for the coefficients, so that layers stay mild where no chain was
 
 
-def fit_shear(points: np.ndarray, gradients: np.ndarray, own: int, layers: int) -> Shear:
-    """Return a transform whose pivots are among the first `own` coordinates.
+def fit_shear(
+    points: np.ndarray, gradients: np.ndarray, peak: np.ndarray, bounded: np.ndarray, layers: int
+) -> Shear:
+    """Return a transform for points that lie on these peaks.
 
-    It ends at the first layer that cannot be fitted, as when the chains have hardly moved.
+    Pivots are among the first coordinates, for which `bounded` says whether each is the logit of
+    a parameter. It ends at the first layer that cannot be fitted, as when chains have hardly moved.
     """
-    total, size = points.shape
+    (total, size), own = points.shape, len(bounded)
     shear = Shear.identity(layers, size)
     if total < _FEWEST_POINTS or not layers:
         return shear
     chosen = np.linspace(0, total - 1, min(total, _MOST_POINTS)).astype(int)
-    points, gradients = points[chosen], gradients[chosen]
-    shear.centre[:] = basis(points)[0][:, -1].mean(0)
+    points, gradients, peak = points[chosen], gradients[chosen], peak[chosen]
+    shear.centre[:] = logistic(points).mean(0)
+    shear.offset[:own] = bounded * centred(logistic(points), peak).std(0)[:own]
+    # Near a bound, where its logit is wide, a parameter can no longer hold the ridge as a pivot.
+    width = centred(points, peak).std(0)[:own]
+    fitness = width / (1 + _NEAR_A_BOUND * bounded * points.var(0)[:own]) ** 2
     rest = list(range(size))
     for layer in range(layers):
         pulled = shear.pullback(shear.inverse(points)[1], gradients)
-        stiffness = np.abs(pulled).mean(0) * points.std(0)
+        stiffness = np.abs(pulled).mean(0)[:own] * fitness
         pivot = max(rest[: own - layer], key=lambda coordinate: stiffness[coordinate])
         rest.remove(pivot)
         given = points[:, pivot], pulled[:, pivot], points[:, rest], pulled[:, rest]
-        if (fitted := or_else(partial(_fit_one, *given), None)) is None:
+        if (fitted := or_else(partial(_fit_one, *given, shear.offset[rest]), None)) is None:
             break
         shear.pivot[layer, pivot] = 1.0
         shear.single[layer][:, rest], shear.square[layer][np.ix_(rest, rest)] = fitted
-    return shear
+    return or_else(partial(_with_walls, shear, points, gradients, peak), shear)
 
 
-def _design(others: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _with_walls(shear: Shear, points: np.ndarray, gradients: np.ndarray, peak: np.ndarray) -> Shear:
+    """Give walls to the coordinates that they make more nearly normal."""
+
+    def misfit(shear: Shear) -> np.ndarray:
+        latent, slopes = shear.inverse(points)
+        pulled = shear.pullback(slopes, gradients) + slopes.on_volume
+        return centred(latent, peak).std(0) * np.abs(pulled).mean(0)
+
+    possible = (shear.offset > 0) & ~shear.pivot.any(0)
+    room = possible * _WALLS_TO_A_SPREAD / np.where(possible, shear.offset, 1.0)
+    return shear._replace(room=room * (misfit(shear._replace(room=room)) < _LEEWAY * misfit(shear)))
+
+
+def _design(others: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the (point, term) values, their (point, coordinate, term) slopes, and which terms.
 
     Few terms involve any one coordinate, so only those have slopes. The last array numbers them.
     """
-    (count, size), (values, slopes) = others.shape, basis(others)
+    (count, size), (values, slopes) = others.shape, basis(others, offset)
     share = values[:, -1] - values[:, -1].mean(0)
     first, second = np.triu_indices(size)
     terms = np.c_[values.reshape(count, -1), share[:, first] * share[:, second]]
@@ -74,11 +99,12 @@ def _robust_precision(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fit_one(
-    pivot: np.ndarray, on_pivot: np.ndarray, others: np.ndarray, on_others: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    pivot: np.ndarray, on_pivot: np.ndarray, others: np.ndarray, on_others: np.ndarray,
+    offset: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Return one layer's `single` and `square` in the other coordinates."""
     (count, size), pivot = others.shape, pivot - pivot.mean()
-    terms, slopes, which = _design(others)
+    terms, slopes, which = _design(others, offset)
     slopes, used = slopes * on_pivot[:, None, None], which.ravel()
     gather = sparse.csr_array(
         (np.ones(len(used)), (used, np.arange(len(used)))), (terms.shape[1], len(used))

@@ -11,7 +11,8 @@ from epiloop.inference.linear_algebra import solve
 from epiloop.inference.sample import nuts
 from epiloop.inference.sample.correction import Moved, Start, corrected
 from epiloop.inference.sample.regional_nuts import NutsLanes, SlotDensity, trajectories
-from epiloop.inference.sample.shear import Coordinates, Shear
+from epiloop.inference.sample.shear import Coordinates, Shear, Slopes, basis
+from epiloop.inference.sample.walls import to_logit
 from epiloop.inference.target import Target
 from epiloop.models.backends.native.slots import Scan
 from epiloop.models.priors.prior import Conditional
@@ -29,10 +30,15 @@ class ShearedLanes(NamedTuple):
     cost: Any  # the steps over which each one's visited points are spread, or None to keep none
 
 
+def _walls(latent: Array, room: Array) -> tuple[Array, Array]:
+    logit, *slopes = to_logit(latent, room)
+    return logit, jnp.concat(slopes)
+
+
 def _one_layer(point: Array, layer: Shear) -> tuple[Array, Array]:
     """Take one layer a step. All in one step would take LLVM minutes to compile."""
-    point, (slope,) = layer.forward(point)
-    return point, slope
+    shift, slope = layer.shift(0, *basis(point, layer.offset))
+    return point + layer.pivot[0] * shift, slope
 
 
 def _values(point: Array, lane: tuple[Conditional, Coordinates]) -> tuple[Array, Array]:
@@ -41,14 +47,15 @@ def _values(point: Array, lane: tuple[Conditional, Coordinates]) -> tuple[Array,
 
 
 def _posterior(given: Array, lane: tuple[Conditional, Coordinates]) -> tuple[Array, Array]:
-    """Return the log density, the position, the gradient there, and the latent gradient."""
+    """Return the log density, the position and the gradient there; then both in latent terms."""
     prior, coordinates = lane
     count, size = coordinates.shear.pivot.shape
-    point, *slopes, rest = jnp.split(given, size * np.arange(1, count + 2))
-    position = coordinates.non_centring.position(point)
+    point, *parts, rest = jnp.split(given, size * np.arange(1, count + 5))
+    position, slopes = coordinates.non_centring.position(point), Slopes(parts[:2:-1], *parts[:3])
     log_density, gradient = prior.posterior(position, rest[0], rest[1:])
-    on_latent = coordinates.pullback(slopes, gradient)
-    return given, jnp.concat([log_density[None], position, gradient, on_latent])
+    on_latent = coordinates.pullback(slopes, gradient) + slopes.on_volume[: len(position)]
+    in_latent = log_density + slopes.log_volume
+    return given, jnp.concat([log_density[None], position, gradient, in_latent[None], on_latent])
 
 
 class _LatentDensity(SlotDensity):
@@ -57,16 +64,16 @@ class _LatentDensity(SlotDensity):
     def __init__(self, target: Target, job: ShearedLanes) -> None:
         super().__init__(target, job.start.region)
         non_centring, shear = job.coordinates
-        pivots = Coordinates(non_centring, Shear(shear.pivot, None, None, None))
+        pivots = Coordinates(non_centring, Shear(shear.pivot, None, None, None, None, None))
         row = jax.tree.map(lambda x: x[:, None], (job.start.prior, pivots))
         count, depth, whole = shear.pivot.shape
-        centre = np.broadcast_to(shear.centre[:, None], shear.pivot.shape)
-        last_first = Shear._make([*(part[:, ::-1, None] for part in shear[:3]), centre])
+        common = (np.broadcast_to(x[:, None], shear.pivot.shape) for x in shear[3:5])
+        last_first = Shear._make([*(part[:, ::-1, None] for part in shear[:3]), *common, None])
+        given = (depth + 4) * whole + 1 + len(target.names)
+        self._walls = Scan(_walls, shear.room[:, None], whole, target.width)
         self._layers = Scan(_one_layer, last_first, whole, target.width)
         self._values = Scan(_values, row, whole, target.width)
-        self._posterior = Scan(
-            _posterior, row, (depth + 1) * whole + 1 + len(target.names), target.width
-        )
+        self._posterior = Scan(_posterior, row, given, target.width)
         self._common, self._cost = non_centring.common, job.cost
         self._lane, self._steps = np.full(target.width, -1), np.zeros(target.width, int)
         numbers = 1 + 2 * non_centring.unit.shape[1] + len(target.names)
@@ -75,20 +82,21 @@ class _LatentDensity(SlotDensity):
     def assign(self, slot: int, lane: int) -> None:
         super().assign(slot, lane)
         self._lane[slot], self._steps[slot] = lane, 0
-        for part in (self._layers, self._values, self._posterior):
+        for part in (self._walls, self._layers, self._values, self._posterior):
             part.assign(slot, lane)
 
     def release(self, slots: np.ndarray) -> None:
         self._lane[slots] = -1
 
     def at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        point, slopes = self._layers(np.concatenate([values, self._common[self._lane]], 1))
-        likelihood, on_values = super().at(self._values(point)[1][0])
-        given = np.concatenate([point, *slopes[::-1], likelihood[:, None], on_values], axis=1)
-        found, size = self._posterior(given)[1][0], values.shape[1]
+        logit, walls = self._walls(np.concatenate([values, self._common[self._lane]], 1))
+        point, layers = self._layers(logit)
+        likelihood, on_values = super().at(self._values(point)[1][:, 0])
+        given = point, walls[:, 0], layers.reshape(len(point), -1), likelihood[:, None], on_values
+        found, size = self._posterior(np.concatenate(given, axis=1))[1][:, 0], values.shape[1]
         if self._cost is not None:
-            self._keep(np.concatenate([found[:, :-size], on_values], axis=1))
-        return found[:, 0], found[:, -size:]
+            self._keep(np.concatenate([found[:, : -size - 1], on_values], axis=1))
+        return found[:, -size - 1], found[:, -size:]
 
     def _keep(self, passed: np.ndarray) -> None:
         marks, beyond = np.divmod(self._steps, 1 + self._cost[self._lane].astype(int) // _VISITED)
@@ -103,16 +111,19 @@ def move(target: Target, job: ShearedLanes) -> Moved:
     size = start.position.shape[1]
     with target.running():
         density = _LatentDensity(target, job)
-        lanes = NutsLanes(coordinates.latent(start.position), None, scale, request)
-        latent, on_latent, gain, stats = trajectories(lanes, density)
+        first, before = coordinates.latent(start.position)
+        latent, on_latent, gain, stats = trajectories(
+            NutsLanes(first, None, scale, request), density
+        )
         proposal, slopes = coordinates.position(latent)
+        gain -= slopes.log_volume - before.log_volume
         end, stats = corrected(target, start, proposal, gain, stats)
         if cost is None:
             return Moved(end, stats, {})
         jacobian = coordinates.pullback(slopes, np.eye(size)[:, None]).transpose(1, 2, 0)
     lp, position, gradient, on_values = np.split(density.visited, 1 + size * np.arange(3), 2)
     training = {
-        "gradient": solve(jacobian, on_latent[..., None])[..., 0],
+        "gradient": solve(jacobian, (on_latent - slopes.on_volume[:, :size])[..., None])[..., 0],
         "visited_lp": lp[..., 0],
         "visited_position": position,
         "visited_gradient": gradient,

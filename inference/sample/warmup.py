@@ -8,10 +8,12 @@ import numpy as np
 from epiloop.inference.sample.interface import Setup, Stats, Sweep
 
 _WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8)  # shares of the warm-up. Step sizes tune throughout
+SHORT_WINDOW_ENDS = (0.04, 0.08, 0.14, 0.21, 0.3, 0.42, 0.55, 0.7, 0.85)
+"""For a curved posterior, of which each window's transform lets chains see a little more."""
 _SHORTEST_WINDOW = 5  # sweeps
 _REMEMBERED = 0.6  # the latest share of warm-up from which a window learns
-REVISIONS = (50, 100, 175, 300, 500, 1000)
-"""Draws at which step sizes and the budget are set anew."""
+REVISIONS = (30, 75, 125, 200, 300, 500, 1000)
+"""Draws at which step sizes and the budget are set anew, and lagging regions' transforms."""
 
 
 class Tuning(NamedTuple):
@@ -25,9 +27,11 @@ class Tuning(NamedTuple):
     window_ends: np.ndarray  # those still to come
 
     @classmethod
-    def first(cls, setup: Setup, step_size: float, moves: int) -> "Tuning":
+    def first(
+        cls, setup: Setup, step_size: float, moves: int, shares: Sequence[float] | None = None
+    ) -> "Tuning":
         shape = setup.chains, len(setup.target.prior.regions)
-        ends = np.unique(np.ceil(np.array(_WINDOW_ENDS) * setup.warmup).astype(int))
+        ends = np.unique(np.ceil(np.array(shares or _WINDOW_ENDS) * setup.warmup).astype(int))
         ends = ends[(ends >= _SHORTEST_WINDOW) & (ends < setup.warmup)]
         each, zero = np.full(shape[1], moves), np.zeros(shape)
         return cls(zero + step_size, each, zero, zero.astype(int), 0, ends)

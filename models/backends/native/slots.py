@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from epiloop.models.backends.native.loop import Loop
+from epiloop.models.backends.native.loop import Loop, aligned
 from epiloop.models.backends.xla import FLOAT64
 
 GROUP = 8
@@ -71,20 +71,26 @@ class Scan:
 
     def __init__(self, step: Step, rows: Any, size: int, slots: int) -> None:
         with _LOCK:
-            self._loop = _loop(step, Form.of(rows, 2), size)
-        self._source = packed(rows, 2)
-        self._rows = np.tile(self._source[0, ..., None], (slots // GROUP, 1, 1, GROUP))
-        self._order = np.repeat(np.arange(self._source.shape[1], dtype=np.uint64)[:, None], 2, 1)
+            self._loop = loop = _loop(step, Form.of(rows, 2), size)
+        self._source, groups = packed(rows, 2), slots // GROUP
+        count, columns = self._source.shape[1:]
+        self._rows, self._outputs = (
+            aligned(groups * count, n, GROUP, FLOAT64).reshape(groups, count, n, GROUP)
+            for n in (columns, loop.shapes[-1][0])
+        )
+        self._rows[:] = self._source[0, ..., None]
+        self._carry = aligned(groups, size, GROUP, FLOAT64)
+        order = np.repeat(np.arange(count)[:, None], 2, 1)
+        parts = zip(self._carry[:, None], self._rows, self._outputs, strict=True)
+        self._calls = [loop.bound(order, own, own[:, :0], *rest) for own, *rest in parts]
 
     def assign(self, slot: int, lane: int) -> None:
         self._rows[slot // GROUP, ..., slot % GROUP] = self._source[lane]
 
     def __call__(self, carry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the last (slot, quantity) carry, and the (row, slot, quantity) outputs."""
-        groups, rows = self._rows.shape[:2]
-        carries = carry.reshape(groups, 1, GROUP, -1).mT.copy()
-        outputs = np.empty((groups, rows, *self._loop.shapes[-1]))
-        for own, read, output in zip(carries, self._rows, outputs, strict=True):
-            self._loop(self._order, own, own[:, :0], read, output)
-        by_row = outputs.transpose(1, 0, 3, 2).reshape(rows, len(carry), -1)
-        return carries.mT.reshape(carry.shape), by_row
+        """Return the last (slot, quantity) carry, and the (slot, row, quantity) outputs."""
+        self._carry.mT[:] = carry.reshape(len(self._calls), GROUP, -1)
+        for call in self._calls:
+            call()
+        by_slot = self._outputs.transpose(0, 3, 1, 2).copy()
+        return self._carry.mT.copy().reshape(carry.shape), by_slot.reshape(-1, *by_slot.shape[2:])

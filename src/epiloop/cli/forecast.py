@@ -89,11 +89,12 @@ def forecast(
     from datetime import timedelta
 
     from epiloop import open_run
-    from epiloop.analysis.forecasting.comparison import compare_scenarios, forecast_results
+    from epiloop.analysis.forecasting.comparison import compare_scenarios
     from epiloop.analysis.forecasting.forecast import extended
     from epiloop.analysis.forecasting.hubverse import COLUMNS
     from epiloop.analysis.forecasting.scenarios import BASELINE
     from epiloop.analysis.forecasting.scenarios_toml import find_scenarios
+    from epiloop.analysis.report.forecast_files import forecast_results
     from epiloop.analysis.results import check_folder, discard
     from epiloop.data_pipeline.files import parse_date
 

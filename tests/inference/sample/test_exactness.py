@@ -1,6 +1,7 @@
 """The moves beyond plain NUTS leave known posteriors as they are, and do what they are for."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from epiloop import Parameter
 from epiloop.inference.diagnostics import mixing
 from epiloop.inference.diagnostics.verdict import diagnose
 from epiloop.inference.run import infer
-from epiloop.inference.sample import mode_jumps, nuts_sampler, regional_nuts
+from epiloop.inference.sample import jumps, nuts_sampler, regional_nuts
 from epiloop.inference.settings import Settings
 
 TALL_SHARE = 0.25
@@ -29,6 +30,15 @@ def cliff(v):
     return {"cliff": (jnp.maximum(v.x - 1, 0.0) / 0.03) ** 2 / 2}
 
 
+def ripples(v):
+    """A standard normal, with ripples a twentieth wide that are too deep for NUTS to cross."""
+    return {"ripples": v.x**2 / 2 + 5 * jnp.sin(20 * np.pi * v.x) ** 2}
+
+
+def stay(target, pool, regions):
+    return [region.end for region in regions]
+
+
 def with_x(lines, penalty, low, high):
     problem = lines.problem()
     parameters = (*problem.model.parameters, Parameter("x", "ratio", low, high, 0.5))
@@ -43,9 +53,25 @@ def test_two_peaks_of_unequal_mass_each_get_their_share(lines, monkeypatch):
     np.testing.assert_allclose(in_tall.mean((0, 1)), TALL_SHARE, atol=0.04)
     assert diagnose(fit).converged and (fit.best["x"] > 0).all()
 
-    monkeypatch.setattr(mode_jumps, "jump", lambda target, job: job[1])
+    monkeypatch.setattr(jumps, "jump", stay)
     stuck = diagnose(infer(problem, replace(settings, draws=50)))
     assert not stuck.converged and stuck.at_fault == problem.regions
+
+
+@pytest.mark.slow
+def test_jumps_cross_ripples_without_bias(lines, monkeypatch):
+    problem, settings = with_x(lines, ripples, -6, 6), Settings(draws=400, shared="published")
+    x = infer(problem, settings).draws["x"].to_numpy()
+    grid = np.linspace(-6, 6, 24001)
+    weight = np.exp(-np.asarray(ripples(SimpleNamespace(x=grid))["ripples"]))
+    for quantity in (np.square, lambda x: np.sin(20 * np.pi * x) ** 2):
+        drawn = quantity(x).mean(2)[..., None]
+        exact = np.average(quantity(grid), weights=weight)
+        assert abs(drawn.mean() - exact) < 4 * mixing.mean_error(drawn)
+
+    monkeypatch.setattr(jumps, "jump", stay)
+    slow = infer(problem, settings).draws["x"].to_numpy()
+    assert mixing.ess_bulk(x).mean() > 3 * mixing.ess_bulk(slow).mean()
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import pytest
 from epiloop.inference.linear_algebra import scale_from_precision, solve
 from epiloop.inference.run import infer
 from epiloop.inference.sample import adaptation
-from epiloop.inference.sample.adaptation import Geometry, relearned
-from epiloop.inference.sample.mode_jumps import Modes
+from epiloop.inference.sample.adaptation import Geometry, Seen, relearned
+from epiloop.inference.sample.mixture import Mixture
 from epiloop.inference.sample.shear import Shear
 from epiloop.inference.settings import Settings
 
@@ -27,12 +27,12 @@ SPOILERS = {
 
 @pytest.mark.parametrize("on_points", SPOILERS)
 def test_tuning_survives(on_points):
-    old = Geometry(Shear.identity(3, SIZE), np.eye(SIZE), Modes.none(SIZE))
+    old = Geometry(Shear.identity(3, SIZE), np.eye(SIZE), Mixture.none(SIZE), np.zeros(()))
     for seed, (on_gradients, spoil) in enumerate([*SPOILERS.items()] * 2):
         rng = np.random.default_rng(seed)
         points = rng.standard_normal((COUNT, SIZE))
         seen = SPOILERS[on_points](points, rng), spoil(-points, rng), np.arange(COUNT) % 4
-        new = relearned(old, *seen, SIZE / 2)
+        new = relearned(old, Seen(*seen, SIZE / 2), np.ones(SIZE, bool))
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(new)), on_gradients
         assert np.linalg.matrix_rank(new.scale) == SIZE, on_gradients
         if on_points == on_gradients == "nothing":

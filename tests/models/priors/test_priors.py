@@ -70,7 +70,7 @@ def test_native_code_gives_the_density_of_numpy(lines):
         scan.assign(lane, lane)
     gradient, density = scan(position)
     assert scan._loop.native and len(given.terms) == 2
-    np.testing.assert_allclose(density[0, :, 0], given.log_density(position)[0], rtol=1e-11)
+    np.testing.assert_allclose(density[:, 0, 0], given.log_density(position)[0], rtol=1e-11)
     np.testing.assert_allclose(gradient, given.log_density(position)[1], rtol=1e-9)
 
 

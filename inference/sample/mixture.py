@@ -1,0 +1,82 @@
+"""A mixture of Student's t densities that covers a region's posterior, in its latent coordinates.
+
+Every peak that chains have found has a component, and a long or curved one has several.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from epiloop.inference.sample.metric import adapted, principal_axes, widened
+
+MOST = 8
+"""Components of one region."""
+_TAILS = 20  # degrees of freedom
+_FEWEST_POINTS, _FEWEST_TO_SPLIT = 10, 100
+_LONG = 1.8  # a width, in units of the metric, at which a component is worth splitting
+
+
+class Mixture(NamedTuple):
+    """That of one region, or of each along a first axis. Its components have equal weights."""
+
+    centre: Any  # (component, parameter)
+    scale: Any  # (component, parameter, parameter)
+    number: Any  # of real components
+
+    @classmethod
+    def none(cls, size: int) -> "Mixture":
+        return cls(np.zeros((MOST, size)), np.tile(np.eye(size), (MOST, 1, 1)), np.array(0))
+
+    def _log_densities(self, points: np.ndarray) -> np.ndarray:
+        """Return those of (point, coordinate) places, as (component, point)."""
+        centre, scale = (part[: max(1, self.number)] for part in self[:2])
+        score = (points - centre[:, None]) @ np.linalg.inv(scale).mT
+        shape = (_TAILS + points.shape[-1]) / 2 * np.log1p((score**2).sum(-1) / _TAILS)
+        return -np.linalg.slogdet(scale)[1][:, None] - shape
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return special.logsumexp(self._log_densities(points), axis=0)
+
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        return self._log_densities(points).argmax(0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        score = rng.standard_normal((count, self.centre.shape[1]))
+        score *= np.sqrt(_TAILS / rng.chisquare(_TAILS, (count, 1)))
+        component = rng.integers(self.number, size=count)
+        return self.centre[component] + np.einsum("nij,nj->ni", self.scale[component], score)
+
+
+def _halves(scale: np.ndarray, draws: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the spread that the best cut across the draws' longest axis removes, and one side."""
+    axes, widths = principal_axes(scale, draws)
+    along = np.linalg.solve(axes, (draws - draws.mean(0)).T)[0]
+    if len(draws) < _FEWEST_TO_SPLIT or widths[0] < _LONG:
+        return 0.0, along > 0
+    ordered, below = np.sort(along), np.arange(_FEWEST_POINTS, len(along) - _FEWEST_POINTS)
+    gain = ordered.cumsum()[below - 1] ** 2 * len(along) / (below * (len(along) - below))
+    return float(gain.max()), along >= ordered[below[gain.argmax()]]
+
+
+def learn_mixture(
+    draws: np.ndarray, gradients: np.ndarray, peak: np.ndarray, scale: np.ndarray, trust: float
+) -> Mixture:
+    """Return a region's mixture, from (draw, coordinate) draws that are labelled by their peak."""
+    parts = sorted((np.flatnonzero(peak == x) for x in np.unique(peak)), key=len, reverse=True)
+    parts = [part for part in parts[:MOST] if len(part) >= _FEWEST_POINTS]
+    while 0 < len(parts) < MOST:
+        cuts = [_halves(scale, draws[part]) for part in parts]
+        gain, side = cuts[best := int(np.argmax([gain for gain, _ in cuts]))]
+        if not gain > 0 or min(side.sum(), (~side).sum()) < _FEWEST_POINTS:
+            break
+        parts[best : best + 1] = parts[best][side], parts[best][~side]
+    mixture = Mixture.none(len(scale))
+    for index, own in enumerate(parts):
+        mixture.centre[index] = draws[own].mean(0)
+        mixture.scale[index] = widened(
+            adapted(scale, draws[own], gradients[own], trust), draws[own]
+        )
+    if not np.isfinite(np.linalg.inv(mixture.scale)).all():
+        raise np.linalg.LinAlgError
+    return mixture._replace(number=np.array(len(parts)))
