@@ -125,9 +125,10 @@ class _Fit:
     def _patience(self) -> int:
         """Return how many more checks the last unsound regions get: more where they cost less."""
         dynamics = self.problem.dynamics
+        many = len(self.problem.regions) > _FEW_REGIONS
         if dynamics.days * dynamics.steps_a_day > _LONG_SOLVE:
-            return 1
-        return 3 if len(self.problem.regions) > _FEW_REGIONS else 8
+            return 0 if many else 1
+        return 3 if many else 8
 
     def _sweeps(self, setup: Setup, checkpoint: Checkpoint) -> tuple[Sequence[Sweep], bool]:
         """Return the draws, and whether warm-up had ended. If not, they are its later half."""

@@ -20,7 +20,7 @@ _WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst param
 _AMPLE_EFFICIENCY, _FEW_GRADIENTS = 0.4, 64  # wanted instead, as far as so few a sweep will buy it
 _SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
 _MAX_JOINT_TREES = 4
-_LATE = 100  # sweeps between revisions. A fit that gets so far is held up by its hardest regions
+_LATE = 70  # sweeps between revisions. A fit that gets so far is held up by its hardest regions
 
 
 def _worst(joint: Joint | None, sweeps: Sequence[Sweep]) -> np.ndarray:

@@ -47,7 +47,7 @@ _FEWEST_TO_SHEAR = 16  # regional parameters, less walks. A small model gains le
 _SLOW, _DEEPEST_MINIMUM = 2.0, 6  # a width in units of the scale, and the depth that it may force
 _HARD = 24  # gradients a sweep, above which jumps help even within one peak
 _WINDOWS_WITH_JUMPS = 2  # the last. Their sweeps alone might leave a peak forgotten
-_FEWEST_TO_RELEARN, _MOST_TO_RELEARN = 70, 300  # kept sweeps
+_FEWEST_TO_RELEARN, _MOST_TO_RELEARN = 50, 400  # kept sweeps
 _RARE_DIVERGENCE = 0.01  # share of sweeps
 
 

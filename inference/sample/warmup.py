@@ -12,7 +12,7 @@ SHORT_WINDOW_ENDS = (0.04, 0.08, 0.14, 0.21, 0.3, 0.42, 0.55, 0.7, 0.85)
 """For a curved posterior, of which each window's transform lets chains see a little more."""
 _SHORTEST_WINDOW = 5  # sweeps
 _REMEMBERED = 0.6  # the latest share of warm-up from which a window learns
-REVISIONS = (30, 75, 125, 200, 300, 500, 1000)
+REVISIONS = (30, 60, 100, 150, 200, 260, 330, 420, 550, 750, 1000)
 """Draws at which step sizes and the budget are set anew, and lagging regions' transforms."""
 
 
