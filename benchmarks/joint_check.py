@@ -23,7 +23,7 @@ import epiloop
 from epiloop.inference.diagnostics.agreement import agreement
 from epiloop.inference.diagnostics.verdict import summarise
 from epiloop.inference.posterior import Posterior
-from epiloop.inference.sample.metric import adapted
+from epiloop.inference.sample.geometry.metric import adapted
 from epiloop.inference.target import Target
 from epiloop.models.numpyro_bridge.numpyro_model import numpyro_model
 from epiloop.models.problems.problem import Problem

@@ -16,10 +16,10 @@ from epiloop import Panel
 from epiloop.analysis.synthetic.demo import demo_world
 from epiloop.inference.optimise.schur import Free
 from epiloop.inference.optimise.search import Peaks
+from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup
 from epiloop.inference.sample.nuts_sampler import Nuts, NutsState, layers
-from epiloop.inference.sample.shear import Shear
-from epiloop.inference.sample.warmup import Tuning
+from epiloop.inference.sample.tuning.warmup import Tuning
 from epiloop.inference.target import Target
 from epiloop.inference.workers import workers
 from epiloop.models.nations import MODEL

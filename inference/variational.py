@@ -18,8 +18,8 @@ from jaxtyping import Array
 from numpyro.infer import SVI, Trace_ELBO
 
 from epiloop.inference.diagnostics.pareto import pareto_k
-from epiloop.inference.sample.initial import Laplace, laplace
 from epiloop.inference.sample.interface import Setup, Stats, Sweep
+from epiloop.inference.sample.tuning.initial import Laplace, laplace
 from epiloop.inference.settings import Progress
 from epiloop.models.backends.batching import compiled
 from epiloop.models.backends.primitive import interruptible

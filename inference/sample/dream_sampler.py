@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from epiloop.inference.linear_algebra import or_else
-from epiloop.inference.sample import budget, dream, gibbs, initial, joint_moves
+from epiloop.inference.sample import gibbs
+from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, column, hypers, training
-from epiloop.inference.sample.outliers import move_outliers
-from epiloop.inference.sample.shear import Shear
-from epiloop.inference.sample.warmup import JointTuning, Tuning, adapted_steps, since_revision
+from epiloop.inference.sample.moves import dream, joint_moves
+from epiloop.inference.sample.tuning import budget, initial
+from epiloop.inference.sample.tuning.outliers import move_outliers
+from epiloop.inference.sample.tuning.warmup import (
+    JointTuning,
+    Tuning,
+    adapted_steps,
+    since_revision,
+)
 from epiloop.inference.workers import take
 
 _ACCEPTANCE = 0.2

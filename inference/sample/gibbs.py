@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special, stats
 
 from epiloop.inference.optimise.schur import Free
-from epiloop.inference.sample import nuts
-from epiloop.inference.sample.correction import Moved, Start
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.shear import NonCentring
 from epiloop.inference.sample.interface import Chains, Setup, Sweep
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.joint_moves import JointLanes, JointMoved
-from epiloop.inference.sample.shear import NonCentring
-from epiloop.inference.sample.warmup import JointTuning
+from epiloop.inference.sample.moves import nuts
+from epiloop.inference.sample.moves.correction import Moved, Start
+from epiloop.inference.sample.moves.joint_moves import JointLanes, JointMoved
+from epiloop.inference.sample.tuning.warmup import JointTuning
 from epiloop.inference.workers import concatenated, take
 from epiloop.models.priors.prior import Hyper, Prior
 

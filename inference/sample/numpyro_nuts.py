@@ -17,13 +17,13 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 
 from epiloop.inference.linear_algebra import or_else
-from epiloop.inference.sample.initial import first_chains, laplace
+from epiloop.inference.sample.geometry.metric import adapted
+from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup, Stats, Sweep, column, training
-from epiloop.inference.sample.metric import adapted
-from epiloop.inference.sample.nuts import MAX_DEPTH
-from epiloop.inference.sample.outliers import move_outliers
-from epiloop.inference.sample.shear import Shear
-from epiloop.inference.sample.warmup import Tuning
+from epiloop.inference.sample.moves.nuts import MAX_DEPTH
+from epiloop.inference.sample.tuning.initial import first_chains, laplace
+from epiloop.inference.sample.tuning.outliers import move_outliers
+from epiloop.inference.sample.tuning.warmup import Tuning
 from epiloop.inference.workers import take
 from epiloop.models.backends.batching import compiled
 from epiloop.models.backends.primitive import interruptible

@@ -8,30 +8,23 @@ import jax
 import numpy as np
 
 from epiloop.inference.linear_algebra import or_else
-from epiloop.inference.sample import (
-    budget,
-    gibbs,
-    initial,
-    joint_moves,
-    jumps,
-    nuts,
-    regional_nuts,
-    sheared_nuts,
-)
-from epiloop.inference.sample.adaptation import (
+from epiloop.inference.sample import gibbs
+from epiloop.inference.sample.geometry.mixture import Mixture
+from epiloop.inference.sample.geometry.shear import Coordinates, Shear
+from epiloop.inference.sample.interface import Chains, Setup, Sweep, column
+from epiloop.inference.sample.moves import joint_moves, jumps, nuts, regional_nuts, sheared_nuts
+from epiloop.inference.sample.moves.correction import End, Start
+from epiloop.inference.sample.moves.interweaving import Interweaving, directions, interweave
+from epiloop.inference.sample.moves.joint_moves import JointMoved, JointScale
+from epiloop.inference.sample.tuning import budget, initial
+from epiloop.inference.sample.tuning.adaptation import (
     Geometry,
     joint_columns,
     learn_geometry,
     with_gradients,
 )
-from epiloop.inference.sample.correction import End, Start
-from epiloop.inference.sample.interface import Chains, Setup, Sweep, column
-from epiloop.inference.sample.interweaving import Interweaving, directions, interweave
-from epiloop.inference.sample.joint_moves import JointMoved, JointScale
-from epiloop.inference.sample.mixture import Mixture
-from epiloop.inference.sample.outliers import move_outliers
-from epiloop.inference.sample.shear import Coordinates, Shear
-from epiloop.inference.sample.warmup import (
+from epiloop.inference.sample.tuning.outliers import move_outliers
+from epiloop.inference.sample.tuning.warmup import (
     SHORT_WINDOW_ENDS,
     JointTuning,
     Tuning,

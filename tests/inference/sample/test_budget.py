@@ -3,12 +3,12 @@
 import numpy as np
 
 from epiloop.inference.optimise.schur import Free
-from epiloop.inference.sample.budget import share_trees
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.outliers import move_outliers
-from epiloop.inference.sample.shear import Shear
-from epiloop.inference.sample.warmup import Tuning
+from epiloop.inference.sample.tuning.budget import share_trees
+from epiloop.inference.sample.tuning.outliers import move_outliers
+from epiloop.inference.sample.tuning.warmup import Tuning
 from epiloop.inference.target import Target
 from epiloop.inference.workers import workers
 from epiloop.models.priors.prior import Hyper

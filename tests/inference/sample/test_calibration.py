@@ -13,7 +13,7 @@ from scipy import stats
 
 from epiloop import Constant, Model, Observation, Panel, Parameter
 from epiloop.inference.run import infer
-from epiloop.inference.sample import correction
+from epiloop.inference.sample.moves import correction
 from epiloop.inference.settings import Settings
 from epiloop.inference.target import Block, Target
 from epiloop.models.problems.problem import Problem

@@ -12,7 +12,8 @@ from epiloop import Parameter
 from epiloop.inference.diagnostics import mixing
 from epiloop.inference.diagnostics.verdict import diagnose
 from epiloop.inference.run import infer
-from epiloop.inference.sample import jumps, nuts_sampler, regional_nuts
+from epiloop.inference.sample import nuts_sampler
+from epiloop.inference.sample.moves import jumps, regional_nuts
 from epiloop.inference.settings import Settings
 
 TALL_SHARE = 0.25

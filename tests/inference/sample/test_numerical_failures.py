@@ -6,10 +6,10 @@ import pytest
 
 from epiloop.inference.linear_algebra import scale_from_precision, solve
 from epiloop.inference.run import infer
-from epiloop.inference.sample import adaptation
-from epiloop.inference.sample.adaptation import Geometry, Seen, relearned
-from epiloop.inference.sample.mixture import Mixture
-from epiloop.inference.sample.shear import Shear
+from epiloop.inference.sample.geometry.mixture import Mixture
+from epiloop.inference.sample.geometry.shear import Shear
+from epiloop.inference.sample.tuning import adaptation
+from epiloop.inference.sample.tuning.adaptation import Geometry, Seen, relearned
 from epiloop.inference.settings import Settings
 
 SIZE, COUNT = 6, 160

@@ -10,10 +10,11 @@ from scipy.stats import skew
 
 from epiloop.inference import workers
 from epiloop.inference.run import infer
-from epiloop.inference.sample import adaptation, nuts_sampler
-from epiloop.inference.sample.shear import Shear
-from epiloop.inference.sample.shear_fitting import fit_shear
-from epiloop.inference.sample.walls import from_logit, to_logit
+from epiloop.inference.sample import nuts_sampler
+from epiloop.inference.sample.geometry.shear import Shear
+from epiloop.inference.sample.geometry.shear_fitting import fit_shear
+from epiloop.inference.sample.geometry.walls import from_logit, to_logit
+from epiloop.inference.sample.tuning import adaptation
 from epiloop.inference.settings import Settings
 
 THICKNESS = 1e-3

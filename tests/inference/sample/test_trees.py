@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epiloop.inference.sample import nuts
+from epiloop.inference.sample.moves import nuts
 
 LANES, WALL, WIDE = 40_000, 0.1, 4.0
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiloop.inference.diagnostics import mixing
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.metric import unexplained
 from epiloop.inference.sample.gibbs import non_centring
 from epiloop.inference.sample.interface import Sweep, column, hypers
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.metric import unexplained
-from epiloop.inference.sample.warmup import JointTuning, Tuning
+from epiloop.inference.sample.tuning.warmup import JointTuning, Tuning
 
 FEWEST_SWEEPS = 20
 """From which mixing can be judged."""

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from epiloop.inference.linear_algebra import solve
-from epiloop.inference.sample import nuts
-from epiloop.inference.sample.correction import Moved, Start, corrected
 from epiloop.inference.sample.interface import Stats
+from epiloop.inference.sample.moves import nuts
+from epiloop.inference.sample.moves.correction import Moved, Start, corrected
 from epiloop.inference.target import Target
 from epiloop.models.backends.native.loop import Loop
 from epiloop.models.backends.native.slots import GROUP, Form, packed

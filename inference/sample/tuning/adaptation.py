@@ -9,14 +9,20 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from epiloop.inference.linear_algebra import or_else
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.metric import (
+    adapted,
+    centred,
+    principal_axes,
+    unexplained,
+    widened,
+)
+from epiloop.inference.sample.geometry.mixture import MOST, Mixture, learn_mixture
+from epiloop.inference.sample.geometry.shear import Shear, padded
+from epiloop.inference.sample.geometry.shear_fitting import fit_shear
 from epiloop.inference.sample.gibbs import non_centring
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, column, hypers, training
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.joint_moves import JointScale
-from epiloop.inference.sample.metric import adapted, centred, principal_axes, unexplained, widened
-from epiloop.inference.sample.mixture import MOST, Mixture, learn_mixture
-from epiloop.inference.sample.shear import Shear, padded
-from epiloop.inference.sample.shear_fitting import fit_shear
+from epiloop.inference.sample.moves.joint_moves import JointScale
 from epiloop.inference.target import Target
 from epiloop.inference.workers import take
 from epiloop.models.backends.batching import in_parallel

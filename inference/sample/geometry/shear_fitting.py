@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from epiloop.inference.linear_algebra import matrix_power, or_else
-from epiloop.inference.sample.metric import centred
-from epiloop.inference.sample.shear import BASIS, Shear, basis
+from epiloop.inference.sample.geometry.metric import centred
+from epiloop.inference.sample.geometry.shear import BASIS, Shear, basis
 from epiloop.models.priors.prior import logistic
 
 _FEWEST_POINTS, _MOST_POINTS = 100, 800

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from epiloop.inference.linear_algebra import solve
-from epiloop.inference.sample import nuts
-from epiloop.inference.sample.correction import Moved, Start, corrected
-from epiloop.inference.sample.regional_nuts import NutsLanes, SlotDensity, trajectories
-from epiloop.inference.sample.shear import Coordinates, Shear, Slopes, basis
-from epiloop.inference.sample.walls import to_logit
+from epiloop.inference.sample.geometry.shear import Coordinates, Shear, Slopes, basis
+from epiloop.inference.sample.geometry.walls import to_logit
+from epiloop.inference.sample.moves import nuts
+from epiloop.inference.sample.moves.correction import Moved, Start, corrected
+from epiloop.inference.sample.moves.regional_nuts import NutsLanes, SlotDensity, trajectories
 from epiloop.inference.target import Target
 from epiloop.models.backends.native.slots import Scan
 from epiloop.models.priors.prior import Conditional

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiloop.inference.sample.correction import Moved, Start, corrected
 from epiloop.inference.sample.interface import Stats
+from epiloop.inference.sample.moves.correction import Moved, Start, corrected
 from epiloop.inference.target import Target
 from epiloop.inference.workers import concatenated, take
 from epiloop.models.backends.batching import blocks

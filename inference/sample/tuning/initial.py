@@ -9,9 +9,9 @@ import numpy as np
 from epiloop.inference.linear_algebra import or_identity, scale_from_precision
 from epiloop.inference.optimise.levenberg_marquardt import Ascent, hessian, maximise
 from epiloop.inference.optimise.schur import schur_steps
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.shear import Shear
 from epiloop.inference.target import Target
 from epiloop.models.priors.prior import Hyper
 

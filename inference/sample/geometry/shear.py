@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiloop.inference.sample.walls import from_logit, to_logit
+from epiloop.inference.sample.geometry.walls import from_logit, to_logit
 from epiloop.models.priors.prior import logistic
 
 BASIS = 3

@@ -19,7 +19,7 @@ from scipy import linalg
 
 from epiloop.inference.linear_algebra import scale_from_precision
 from epiloop.inference.optimise.schur import Free, arrowhead
-from epiloop.inference.sample.shear import NonCentring, Shear, Slopes, padded, with_common
+from epiloop.inference.sample.geometry.shear import NonCentring, Shear, Slopes, padded, with_common
 from epiloop.inference.target import Target
 from epiloop.models.backends.batching import compiled
 from epiloop.models.priors.prior import Hyper, log_jacobian

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiloop.inference.optimise.levenberg_marquardt import Ascent, maximise
-from epiloop.inference.sample.initial import precision
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.shear import Coordinates, Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, column
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.shear import Coordinates, Shear
-from epiloop.inference.sample.warmup import Tuning
+from epiloop.inference.sample.tuning.initial import precision
+from epiloop.inference.sample.tuning.warmup import Tuning
 from epiloop.inference.target import Target
 from epiloop.inference.workers import concatenated
 from epiloop.models.priors.prior import Hyper

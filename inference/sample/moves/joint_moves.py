@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from epiloop.inference.sample import correction, dream, nuts
+from epiloop.inference.sample.geometry.joint import Joint
+from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Stats
-from epiloop.inference.sample.joint import Joint
-from epiloop.inference.sample.regional_nuts import statistics
-from epiloop.inference.sample.shear import Shear
+from epiloop.inference.sample.moves import correction, dream, nuts
+from epiloop.inference.sample.moves.regional_nuts import statistics
 from epiloop.inference.target import WholeChains
 from epiloop.models.backends.batching import compiled
 from epiloop.models.priors.prior import Hyper

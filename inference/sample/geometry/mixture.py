@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from epiloop.inference.sample.metric import adapted, principal_axes, widened
+from epiloop.inference.sample.geometry.metric import adapted, principal_axes, widened
 
 MOST = 8
 """Components of one region."""

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from epiloop.inference.sample import correction
-from epiloop.inference.sample.correction import End, Start
-from epiloop.inference.sample.mixture import Mixture
-from epiloop.inference.sample.shear import Coordinates
+from epiloop.inference.sample.geometry.mixture import Mixture
+from epiloop.inference.sample.geometry.shear import Coordinates
+from epiloop.inference.sample.moves import correction
+from epiloop.inference.sample.moves.correction import End, Start
 from epiloop.inference.target import Target
 from epiloop.inference.workers import Pool, concatenated, take
 from epiloop.models.backends.batching import blocks

@@ -1,0 +1,1 @@
+"""Coordinates and approximations in which a posterior is nearly normal."""

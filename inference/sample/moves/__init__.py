@@ -1,0 +1,1 @@
+"""The transitions that a sweep is made of."""

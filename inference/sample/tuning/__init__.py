@@ -1,0 +1,1 @@
+"""Where chains start, and what they learn as they go."""
