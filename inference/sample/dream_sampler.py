@@ -11,14 +11,10 @@ from epiloop.inference.sample import gibbs
 from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, column, hypers, training
 from epiloop.inference.sample.moves import dream, joint_moves
+from epiloop.inference.sample.moves.joint_moves import JointTuning
 from epiloop.inference.sample.tuning import budget, initial
 from epiloop.inference.sample.tuning.outliers import move_outliers
-from epiloop.inference.sample.tuning.warmup import (
-    JointTuning,
-    Tuning,
-    adapted_steps,
-    since_revision,
-)
+from epiloop.inference.sample.tuning.warmup import Tuning, adapted_steps, since_revision
 from epiloop.inference.workers import take
 
 _ACCEPTANCE = 0.2

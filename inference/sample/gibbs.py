@@ -13,8 +13,7 @@ from epiloop.inference.sample.geometry.shear import NonCentring
 from epiloop.inference.sample.interface import Chains, Setup, Sweep
 from epiloop.inference.sample.moves import nuts
 from epiloop.inference.sample.moves.correction import Moved, Start
-from epiloop.inference.sample.moves.joint_moves import JointLanes, JointMoved
-from epiloop.inference.sample.tuning.warmup import JointTuning
+from epiloop.inference.sample.moves.joint_moves import JointLanes, JointMoved, JointTuning
 from epiloop.inference.workers import concatenated, take
 from epiloop.models.priors.prior import Hyper, Prior
 

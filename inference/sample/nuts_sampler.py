@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from epiloop.inference.linear_algebra import or_else
@@ -13,9 +12,8 @@ from epiloop.inference.sample.geometry.mixture import Mixture
 from epiloop.inference.sample.geometry.shear import Coordinates, Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, column
 from epiloop.inference.sample.moves import joint_moves, jumps, nuts, regional_nuts, sheared_nuts
-from epiloop.inference.sample.moves.correction import End, Start
 from epiloop.inference.sample.moves.interweaving import Interweaving, directions, interweave
-from epiloop.inference.sample.moves.joint_moves import JointMoved, JointScale
+from epiloop.inference.sample.moves.joint_moves import JointMoved, JointScale, JointTuning
 from epiloop.inference.sample.tuning import budget, initial
 from epiloop.inference.sample.tuning.adaptation import (
     Geometry,
@@ -26,7 +24,6 @@ from epiloop.inference.sample.tuning.adaptation import (
 from epiloop.inference.sample.tuning.outliers import move_outliers
 from epiloop.inference.sample.tuning.warmup import (
     SHORT_WINDOW_ENDS,
-    JointTuning,
     Tuning,
     adapted_steps,
     since_revision,
@@ -38,7 +35,6 @@ _FIRST_STEP, _FIRST_JOINT_STEP = 0.1, 0.3
 _LAYERS = 5  # of a shear transform
 _FEWEST_TO_SHEAR = 16  # regional parameters, less walks. A small model gains less than it costs
 _SLOW, _DEEPEST_MINIMUM = 2.0, 6  # a width in units of the scale, and the depth that it may force
-_HARD = 24  # gradients a sweep, above which jumps help even within one peak
 _WINDOWS_WITH_JUMPS = 2  # the last. Their sweeps alone might leave a peak forgotten
 _FEWEST_TO_RELEARN, _MOST_TO_RELEARN = 50, 400  # kept sweeps
 _RARE_DIVERGENCE = 0.01  # share of sweeps
@@ -53,6 +49,10 @@ class NutsState(NamedTuple):
     mixture: Mixture | None = None  # by region, once a window has ended
     slowest: np.ndarray | None = None  # likewise: see `Geometry`
     interweaving: Interweaving | None = None  # where means are free, and no transform is needed
+
+    @property
+    def sheared(self) -> bool:
+        return bool(self.shear.pivot.size)
 
 
 def layers(setup: Setup) -> int:
@@ -112,7 +112,7 @@ class Nuts:
             return self._warmed(state, [*history, sweep]), [sweep]
         if recent := since_revision([*history, sweep]):
             state = self._with_steps(self._with_budget(state, recent), recent, 1.0)
-            if self.joint is None and state.shear.pivot.size and len(history) >= _FEWEST_TO_RELEARN:
+            if self.joint is None and state.sheared and len(history) >= _FEWEST_TO_RELEARN:
                 state = self._revised(state, [*history, sweep])
         return state, [sweep._replace(training=None)]
 
@@ -129,7 +129,7 @@ class Nuts:
         coordinates = Coordinates(frame, state.shear.take(region))
         move: Callable[..., Any] = regional_nuts.move
         lanes: Any = start, frame.unit[..., None] * state.scale[region], request
-        if state.shear.pivot.size:
+        if state.sheared:
             spread = cost if len(tuning.window_ends) else None
             move = sheared_nuts.move
             lanes = sheared_nuts.ShearedLanes(
@@ -142,41 +142,16 @@ class Nuts:
         parts = [order[task::tasks] for task in range(tasks)]
         jobs = [take(lanes, part) for part in parts]
         sweep = gibbs.recorded(chains, parts, setup.pool.map(move, jobs, setup.target), together)
-        return self._jumped(state, sweep, start, rng)
-
-    def _jumped(
-        self, state: NutsState, sweep: Sweep, start: Start, rng: np.random.Generator
-    ) -> Sweep:
-        """Give jumps to the regions that need them, about one try for each gradient."""
-        setup, mixture, cost = self.setup, state.mixture, state.tuning.typical_cost
-        sheared = bool(state.shear.pivot.size)
-        if mixture is None or len(state.tuning.window_ends) > sheared * _WINDOWS_WITH_JUMPS:
+        if state.mixture is None or len(tuning.window_ends) > state.sheared * _WINDOWS_WITH_JUMPS:
             return sweep
-        if not len(wanted := np.flatnonzero(mixture.number > 1 - (sheared & (cost > _HARD)))):
-            return sweep
-        end = jax.tree.map(np.copy, End(sweep.position, sweep.lp, sweep.totals))
-        frame = gibbs.non_centring(self.joint, sweep.hyper)
-        tries = 4 * np.ceil(cost.clip(_HARD, budget.MAX_GRADIENTS) / 4).astype(int) - 1
-        regions = [
-            jumps.Region(
-                take(start, start.region == r),
-                take(end, np.s_[:, r]),
-                Coordinates(frame, state.shear.take(r)),
-                take(mixture, r),
-                int(tries[r]),
-                int(rng.integers(2**63)),
-            )
-            for r in wanted
-        ]
-        for r, jumped in zip(wanted, jumps.jump(setup.target, setup.pool, regions), strict=True):
-            for whole, part in zip(*map(jax.tree.leaves, (end, jumped)), strict=True):
-                whole[:, r] = part
-        return sweep._replace(**end._asdict())
+        tries = budget.tries(tuning, state.mixture.number, dear=state.sheared)
+        by_chain = Coordinates(gibbs.non_centring(self.joint, chains.hyper), state.shear)
+        return jumps.jump(setup, sweep, start, by_chain, state.mixture, tries, rng)
 
     def _with_steps(self, state: NutsState, sweeps: Sequence[Sweep], gain: float) -> NutsState:
         """Adapt step sizes, and shorten them further where trajectories keep diverging."""
         stats, joint = [x.stats for x in sweeps], state.joint
-        wanted = _SHEARED_ACCEPTANCE if state.shear.pivot.size else _ACCEPTANCE
+        wanted = _SHEARED_ACCEPTANCE if state.sheared else _ACCEPTANCE
         steps = adapted_steps(state.tuning.step_size, stats, wanted, gain)
         if len(sweeps) > 1:
             often = column(sweeps, lambda x: x.stats.diverging).mean((0, 1)) / _RARE_DIVERGENCE
@@ -194,10 +169,8 @@ class Nuts:
             return state
         if self.joint is not None and state.joint is not None:
             state = state._replace(joint=budget.share_joint_trees(state.joint, self.joint, sweeps))
-        dear = bool(state.shear.pivot.size)
-        return state._replace(
-            tuning=budget.share_trees(state.tuning, self.joint, sweeps, dear=dear)
-        )
+        tuning = budget.share_trees(state.tuning, self.joint, sweeps, dear=state.sheared)
+        return state._replace(tuning=tuning)
 
     def _warmed(self, state: NutsState, history: Sequence[Sweep]) -> NutsState:
         setup, count = self.setup, state.chains.sweep
@@ -209,11 +182,7 @@ class Nuts:
         state = state._replace(chains=chains, tuning=tuning.in_next_window(count))
         if count < setup.warmup:
             recent, valid = tuning.remembered(history)
-            if (
-                state.slowest is not None
-                and state.shear.pivot.size
-                and len(state.tuning.window_ends) % 2
-            ):
+            if state.sheared and state.slowest is not None and len(state.tuning.window_ends) % 2:
                 # A transform is dear to fit, so a region that is doing well skips every other one.
                 valid &= (state.slowest > _SLOW) | (tuning.moves > 2)
             state = self._relearned(state, recent, valid)
@@ -228,9 +197,7 @@ class Nuts:
 
     def _relearned(self, state: NutsState, sweeps: Sequence[Sweep], valid: np.ndarray) -> NutsState:
         regions, size, _ = state.scale.shape
-        mixture = state.mixture or jax.tree.map(
-            lambda *x: np.stack(x), *[Mixture.none(size)] * regions
-        )
+        mixture = state.mixture or Mixture.none(size, (regions,))
         known = mixture, np.zeros(regions) if state.slowest is None else state.slowest
         new = learn_geometry(Geometry(state.shear, state.scale, *known), self.joint, sweeps, valid)
         state, shear = state._replace(**new._asdict()), new.shear

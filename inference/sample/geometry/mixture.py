@@ -25,21 +25,22 @@ class Mixture(NamedTuple):
     number: Any  # of real components
 
     @classmethod
-    def none(cls, size: int) -> "Mixture":
-        return cls(np.zeros((MOST, size)), np.tile(np.eye(size), (MOST, 1, 1)), np.array(0))
+    def none(cls, size: int, leading: tuple[int, ...] = ()) -> "Mixture":
+        scale = np.tile(np.eye(size), (*leading, MOST, 1, 1))
+        return cls(np.zeros(scale.shape[:-1]), scale, np.zeros(leading, int))
 
     def _log_densities(self, points: np.ndarray) -> np.ndarray:
-        """Return those of (point, coordinate) places, as (component, point)."""
+        """Return those of (..., point, coordinate) places, as (..., component, point)."""
         centre, scale = (part[: max(1, self.number)] for part in self[:2])
-        score = (points - centre[:, None]) @ np.linalg.inv(scale).mT
+        score = (points[..., None, :, :] - centre[:, None]) @ np.linalg.inv(scale).mT
         shape = (_TAILS + points.shape[-1]) / 2 * np.log1p((score**2).sum(-1) / _TAILS)
         return -np.linalg.slogdet(scale)[1][:, None] - shape
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return special.logsumexp(self._log_densities(points), axis=0)
+        return special.logsumexp(self._log_densities(points), axis=-2)
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
-        return self._log_densities(points).argmax(0)
+        return self._log_densities(points).argmax(-2)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         score = rng.standard_normal((count, self.centre.shape[1]))

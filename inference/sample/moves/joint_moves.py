@@ -35,6 +35,14 @@ class JointMoved(NamedTuple):
     training: dict[str, np.ndarray]
 
 
+class JointTuning(NamedTuple):
+    """How the shared values move."""
+
+    step_size: np.ndarray  # (chain,)
+    moves: int
+    columns: np.ndarray  # those of a `JointScale`
+
+
 class JointScale(NamedTuple):
     """A block triangular square root of the joint move's inverse mass matrix."""
 

@@ -13,14 +13,15 @@ import numpy as np
 
 from epiloop.inference.sample.geometry.mixture import Mixture
 from epiloop.inference.sample.geometry.shear import Coordinates
+from epiloop.inference.sample.interface import Setup, Sweep
 from epiloop.inference.sample.moves import correction
 from epiloop.inference.sample.moves.correction import End, Start
 from epiloop.inference.target import Target
-from epiloop.inference.workers import Pool, concatenated, take
+from epiloop.inference.workers import concatenated, take
 from epiloop.models.backends.batching import blocks
 
 
-class Region(NamedTuple):
+class _Region(NamedTuple):
     """One region's chains. `start`, `end` and the non-centring have the chain as a first axis."""
 
     start: Start
@@ -31,43 +32,55 @@ class Region(NamedTuple):
     seed: int
 
 
-def jump(target: Target, pool: Pool, regions: list[Region]) -> list[End]:
-    """Return where each region's chains are after their tries."""
-    order = np.argsort([-region.tries for region in regions], kind="stable")
-    parts = [order[task :: pool.size] for task in range(min(pool.size, len(regions)))]
-    found = pool.map(_jumped, [[regions[index] for index in part] for part in parts], target)
-    ends = dict(zip(np.concatenate(parts), (end for part in found for end in part), strict=True))
-    return [ends[index] for index in range(len(regions))]
+def jump(
+    setup: Setup, sweep: Sweep, start: Start, coordinates: Coordinates, mixture: Mixture,
+    tries: np.ndarray, rng: np.random.Generator,
+) -> Sweep:  # fmt: skip
+    """Return the sweep after each region's tries. Only the non-centring is by chain."""
+    end, wanted = End(sweep.position, sweep.lp, sweep.totals), np.flatnonzero(tries)
+    regions = {
+        r: _Region(
+            take(start, start.region == r),
+            take(end, np.s_[:, r]),
+            coordinates._replace(shear=coordinates.shear.take(r)),
+            take(mixture, r),
+            int(tries[r]),
+            int(rng.integers(2**63)),
+        )
+        for r in wanted
+    }
+    order, tasks = wanted[np.argsort(-tries[wanted], kind="stable")], setup.pool.size
+    parts = [order[task::tasks] for task in range(min(tasks, len(order)))]
+    found = setup.pool.map(_jumped, [[regions[r] for r in part] for part in parts], setup.target)
+    end = jax.tree.map(np.copy, end)
+    for part, jumped in zip(parts, found, strict=True):
+        for whole, new in zip(*map(jax.tree.leaves, (end, jumped)), strict=True):
+            whole[:, part] = new.reshape(len(part), -1, *new.shape[1:]).swapaxes(0, 1)
+    return sweep._replace(**end._asdict())
 
 
-def _jumped(target: Target, regions: list[Region]) -> list[End]:
+def _jumped(target: Target, regions: list[_Region]) -> End:
     with target.running():
         position, gain, uniform = concatenated([_tried(target, region) for region in regions])
         start, before = concatenated([(region.start, region.end) for region in regions])
         after = correction.evaluated(target, start, position)
         stands = correction.accepted(uniform, after.lp - before.lp, gain) & (gain != 0)
-    end = correction.chosen(stands, after, before)
-    by_region = jax.tree.map(lambda x: x.reshape(len(regions), -1, *x.shape[1:]), end)
-    return [take(by_region, index) for index in range(len(regions))]
+    return correction.chosen(stands, after, before)
 
 
-def _tried(target: Target, region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _tried(target: Target, region: _Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return where the surrogate density leaves each chain, its gain, and a uniform number."""
     rng, (chains, size) = np.random.default_rng(region.seed), region.end.position.shape
     latent = region.mixture.draw(rng, region.tries * chains).reshape(-1, chains, size)
     latent = np.concatenate([region.coordinates.latent(region.end.position)[0][None], latent])
     position, slopes = region.coordinates.position(latent)
 
-    prior, block = (
-        region.start.prior,
-        target.surrogate(region.start.region[:1].repeat(target.width)),
-    )
+    prior, width = region.start.prior, target.width
+    block = target.surrogate(np.full(width, region.start.region[0]))
     values = prior.values(position).reshape(-1, len(target.names))
-    likelihood = np.concatenate(
-        [block.score(values[x])[0] for x in blocks(len(values), target.width)]
-    )
+    likelihood = np.concatenate([block.score(values[x])[0] for x in blocks(len(values), width)])
     lp = likelihood[: len(values)].reshape(-1, chains) + prior.log_density(position)[0]
-    proposal = region.mixture.log_density(latent.reshape(-1, size)).reshape(lp.shape)
+    proposal = region.mixture.log_density(latent.swapaxes(0, 1)).T
     weight = lp + slopes.log_volume - proposal
     weight = np.where(np.isfinite(weight), weight, np.nan)  # never taken, and never left
 

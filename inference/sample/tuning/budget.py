@@ -9,13 +9,14 @@ from epiloop.inference.sample.geometry.joint import Joint
 from epiloop.inference.sample.geometry.metric import unexplained
 from epiloop.inference.sample.gibbs import non_centring
 from epiloop.inference.sample.interface import Sweep, column, hypers
-from epiloop.inference.sample.tuning.warmup import JointTuning, Tuning
+from epiloop.inference.sample.moves.joint_moves import JointTuning
+from epiloop.inference.sample.tuning.warmup import Tuning
 
 FEWEST_SWEEPS = 20
 """From which mixing can be judged."""
 _MAX_TREES, _MAX_JUMPS = 16, 1200
-MAX_GRADIENTS = 160
-"""A sweep, for the hardest regions. With more, all the others would wait."""
+_MAX_GRADIENTS = 160  # a sweep, for the hardest regions. With more, all the others would wait
+_HARD = 24  # gradients a sweep
 _WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
 _AMPLE_EFFICIENCY, _FEW_GRADIENTS = 0.4, 64  # wanted instead, as far as so few a sweep will buy it
 _SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
@@ -60,7 +61,7 @@ def share_trees(
     few = _FEW_GRADIENTS // (1 + dear)
     efficiency, each = _worst(joint, sweeps), tuning.typical_cost / tuning.moves
     moves = np.maximum(
-        _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, MAX_GRADIENTS),
+        _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, _MAX_GRADIENTS),
         _moves_for(tuning, _AMPLE_EFFICIENCY / efficiency, _MAX_TREES, few),
     )
     enough, chains = np.ceil(tuning.moves / efficiency).clip(max=_MAX_TREES), len(tuning.cost)
@@ -68,6 +69,17 @@ def share_trees(
         fair = max(chains * (moves * each).sum() / _SLOTS / 2, few)
         moves = np.minimum(moves, np.round(fair / each).clip(min=1))
     return _with_moves(tuning, _levelled(moves, enough, each, chains))
+
+
+def tries(tuning: Tuning, components: np.ndarray, *, dear: bool) -> np.ndarray:
+    """Return each region's candidates a sweep for jumps: none, or about one for each gradient.
+
+    Where gradients are `dear`, a region that needs many has jumps even within one normal peak.
+    """
+    cost = tuning.typical_cost
+    wanted = components > 1 - (dear & (cost > _HARD))
+    # With each chain's own place, four chains then fill whole blocks.
+    return wanted * (4 * np.ceil(cost.clip(_HARD, _MAX_GRADIENTS) / 4).astype(int) - 1)
 
 
 def share_joint_trees(tuning: JointTuning, joint: Joint, sweeps: Sequence[Sweep]) -> JointTuning:

@@ -72,14 +72,6 @@ class Tuning(NamedTuple):
         return recent, valid | ~valid.any((0, 1))
 
 
-class JointTuning(NamedTuple):
-    """How the shared values move."""
-
-    step_size: np.ndarray  # (chain,)
-    moves: int
-    columns: np.ndarray  # those of a `JointScale`
-
-
 def adapted_steps(
     step_size: np.ndarray, stats: Sequence[Stats | None], wanted: float, gain: float
 ) -> np.ndarray:

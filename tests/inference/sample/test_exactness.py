@@ -36,8 +36,8 @@ def ripples(v):
     return {"ripples": v.x**2 / 2 + 5 * jnp.sin(20 * np.pi * v.x) ** 2}
 
 
-def stay(target, pool, regions):
-    return [region.end for region in regions]
+def stay(setup, sweep, *_):
+    return sweep
 
 
 def with_x(lines, penalty, low, high):
