@@ -54,7 +54,7 @@ def draw_means(prior: Prior, free: Free, chains: Chains, rng: np.random.Generato
 
 
 def request(
-    rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, max_depth: int,
+    rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, max_depth: np.ndarray | int,
     min_depth: np.ndarray | int = 0,
 ) -> nuts.Request:  # fmt: skip
     """Return each lane's request, with a seed of its own."""

@@ -34,7 +34,6 @@ _ACCEPTANCE, _SHEARED_ACCEPTANCE = 0.7, 0.6
 _FIRST_STEP, _FIRST_JOINT_STEP = 0.1, 0.3
 _LAYERS = 5  # of a shear transform
 _FEWEST_TO_SHEAR = 16  # regional parameters, less walks. A small model gains less than it costs
-_SLOW, _DEEPEST_MINIMUM = 2.0, 6  # a width in units of the scale, and the depth that it may force
 _WINDOWS_WITH_JUMPS = 2  # the last. Their sweeps alone might leave a peak forgotten
 _FEWEST_TO_RELEARN, _MOST_TO_RELEARN = 50, 400  # kept sweeps
 _RARE_DIVERGENCE = 0.01  # share of sweeps
@@ -123,8 +122,11 @@ class Nuts:
         chain, start = gibbs.lanes_of(setup.target.prior, chains, rng)
         region, cost = start.region, tuning.cost.ravel()
         depth = self._max_depth - bool(len(tuning.window_ends))  # less until its metric is learned
-        depths = depth, _min_depths(state)[region]
-        request = gibbs.request(rng, tuning.moves[region], tuning.step_size.ravel(), *depths)
+        limits = budget.tree_limits(tuning, state.slowest, dear=state.sheared)
+        trees, greatest, least = take(limits, region)
+        request = gibbs.request(
+            rng, trees, tuning.step_size.ravel(), greatest.clip(max=depth), least
+        )
         frame = gibbs.non_centring(self.joint, chains.hyper).take(chain)
         coordinates = Coordinates(frame, state.shear.take(region))
         move: Callable[..., Any] = regional_nuts.move
@@ -169,7 +171,9 @@ class Nuts:
             return state
         if self.joint is not None and state.joint is not None:
             state = state._replace(joint=budget.share_joint_trees(state.joint, self.joint, sweeps))
-        tuning = budget.share_trees(state.tuning, self.joint, sweeps, dear=state.sheared)
+        trees = budget.tree_limits(state.tuning, state.slowest, dear=state.sheared)[0]
+        tuning = state.tuning._replace(moves=trees)
+        tuning = budget.share_trees(tuning, self.joint, sweeps, dear=state.sheared)
         return state._replace(tuning=tuning)
 
     def _warmed(self, state: NutsState, history: Sequence[Sweep]) -> NutsState:
@@ -184,7 +188,7 @@ class Nuts:
             recent, valid = tuning.remembered(history)
             if state.sheared and state.slowest is not None and len(state.tuning.window_ends) % 2:
                 # A transform is dear to fit, so a region that is doing well skips every other one.
-                valid &= (state.slowest > _SLOW) | (tuning.moves > 2)
+                valid &= (state.slowest > budget.SLOW) | (tuning.moves > 2)
             state = self._relearned(state, recent, valid)
         return self._with_budget(state, since) if 4 * count >= setup.warmup else state
 
@@ -209,17 +213,6 @@ class Nuts:
         learn = partial(joint_columns, self.joint, state.chains, shear, _blocks(state), sweeps)
         columns = or_else(learn, state.joint.columns)
         return state._replace(joint=state.joint._replace(columns=columns))
-
-
-def _min_depths(state: NutsState) -> np.ndarray:
-    """Return the depth at which each region's trees have crossed its slowest direction.
-
-    The other directions turn long before, and would leave that one to a random walk.
-    """
-    if state.slowest is None:
-        return np.zeros(len(state.scale), int)
-    steps = 2 * state.slowest * (state.slowest > _SLOW) / state.tuning.typical_step_size
-    return np.log2(steps.clip(1, 2**_DEEPEST_MINIMUM)).round().astype(int)
 
 
 def _blocks(state: NutsState) -> np.ndarray:

@@ -10,13 +10,18 @@ from epiloop.inference.sample.geometry.metric import unexplained
 from epiloop.inference.sample.gibbs import non_centring
 from epiloop.inference.sample.interface import Sweep, column, hypers
 from epiloop.inference.sample.moves.joint_moves import JointTuning
+from epiloop.inference.sample.moves.nuts import MAX_DEPTH
 from epiloop.inference.sample.tuning.warmup import Tuning
 
 FEWEST_SWEEPS = 20
 """From which mixing can be judged."""
 _MAX_TREES, _MAX_JUMPS = 16, 1200
-_MAX_GRADIENTS = 160  # a sweep, for the hardest regions. With more, all the others would wait
-_HARD = 24  # gradients a sweep
+_MAX_GRADIENTS = 600  # a sweep, for the hardest regions
+_MAX_DEAR_GRADIENTS, _HARD = 160, 24  # the same where they are dear, and what marks a hard region
+_U_TURN = 4.0  # the time of a tree in a normal posterior, in units of its scale
+SLOW = 2.0
+"""A posterior's width, in units of its scale, beyond which trees would turn too soon."""
+_DEEPEST_MINIMUM = 6
 _WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
 _AMPLE_EFFICIENCY, _FEW_GRADIENTS = 0.4, 64  # wanted instead, as far as so few a sweep will buy it
 _SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
@@ -58,10 +63,10 @@ def share_trees(
 
     Where gradients are `dear` beside the rest of a sweep, fewer go to regions that mix fairly.
     """
-    few = _FEW_GRADIENTS // (1 + dear)
+    few, most = _FEW_GRADIENTS // (1 + dear), _MAX_DEAR_GRADIENTS if dear else _MAX_GRADIENTS
     efficiency, each = _worst(joint, sweeps), tuning.typical_cost / tuning.moves
     moves = np.maximum(
-        _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, _MAX_GRADIENTS),
+        _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, most),
         _moves_for(tuning, _AMPLE_EFFICIENCY / efficiency, _MAX_TREES, few),
     )
     enough, chains = np.ceil(tuning.moves / efficiency).clip(max=_MAX_TREES), len(tuning.cost)
@@ -69,6 +74,25 @@ def share_trees(
         fair = max(chains * (moves * each).sum() / _SLOTS / 2, few)
         moves = np.minimum(moves, np.round(fair / each).clip(min=1))
     return _with_moves(tuning, _levelled(moves, enough, each, chains))
+
+
+def tree_limits(
+    tuning: Tuning, slowest: np.ndarray | None, *, dear: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each region's trees a sweep, and their greatest and least depths.
+
+    A tree goes on until it could have crossed the slowest direction. The others turn long before,
+    and would leave that one to a random walk. Where gradients are `dear`, trees are fewer or end
+    sooner than would let one lane, in a place that its tuning does not suit, hold up all others.
+    """
+    step, width = tuning.typical_step_size, 0.0 if slowest is None else slowest
+    least = np.log2((2 * width * (width > SLOW) / step).clip(1, 2**_DEEPEST_MINIMUM)).round()
+    if not dear:
+        return tuning.moves, np.full(len(step), MAX_DEPTH), least.astype(int)
+    affordable = _MAX_DEAR_GRADIENTS // np.maximum(2**least, _U_TURN / step)
+    trees = np.minimum(tuning.moves, affordable.clip(min=1))
+    greatest = np.log2(2 * _MAX_DEAR_GRADIENTS / trees).clip(max=MAX_DEPTH)
+    return trees.astype(int), greatest.astype(int), least.astype(int)
 
 
 def tries(tuning: Tuning, components: np.ndarray, *, dear: bool) -> np.ndarray:
@@ -79,7 +103,7 @@ def tries(tuning: Tuning, components: np.ndarray, *, dear: bool) -> np.ndarray:
     cost = tuning.typical_cost
     wanted = components > 1 - (dear & (cost > _HARD))
     # With each chain's own place, four chains then fill whole blocks.
-    return wanted * (4 * np.ceil(cost.clip(_HARD, _MAX_GRADIENTS) / 4).astype(int) - 1)
+    return wanted * (4 * np.ceil(cost.clip(_HARD, _MAX_DEAR_GRADIENTS) / 4).astype(int) - 1)
 
 
 def share_joint_trees(tuning: JointTuning, joint: Joint, sweeps: Sequence[Sweep]) -> JointTuning:

@@ -6,7 +6,7 @@ from epiloop.inference.optimise.schur import Free
 from epiloop.inference.sample.geometry.joint import Joint
 from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep
-from epiloop.inference.sample.tuning.budget import share_trees
+from epiloop.inference.sample.tuning.budget import share_trees, tree_limits
 from epiloop.inference.sample.tuning.outliers import move_outliers
 from epiloop.inference.sample.tuning.warmup import Tuning
 from epiloop.inference.target import Target
@@ -38,6 +38,18 @@ def test_trees_go_to_slow_regions_and_most_where_they_are_cheap():
     fair_and_cheap, fair, slow, quick = np.split(moves, [10, 20, 30])
     assert min(slow.min(), fair_and_cheap.min()) > np.median(fair)
     assert (quick == 1).all()
+
+
+def test_no_lane_of_a_dear_model_can_hold_up_a_sweep():
+    step_size = np.tile([0.6, 0.6, 0.3, 0.01], (CHAINS, 1))
+    tuning = Tuning(step_size, np.array([1, 16, 16, 16]), None, None, 0, None)
+    slowest = np.array([1.0, 1.0, 10.0, 1.0])
+
+    trees, greatest, least = tree_limits(tuning, slowest, dear=True)
+
+    assert trees.tolist() == [1, 16, 2, 1] and least.tolist() == [0, 0, 6, 0]
+    assert (trees * 2**greatest).max() <= 320 and (least <= greatest).all()
+    assert tree_limits(tuning, slowest, dear=False)[0].tolist() == [1, 16, 16, 16]
 
 
 def test_a_lagging_chain_lands_where_its_own_shared_values_put_the_region(lines):
