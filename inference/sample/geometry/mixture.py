@@ -1,6 +1,6 @@
 """A mixture of Student's t densities that covers a region's posterior, in its latent coordinates.
 
-Every peak that chains have found has a component, and a long or curved one has several.
+Every peak that chains have found has a component, and a long or curved one may have several.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ MOST = 8
 _TAILS = 20  # degrees of freedom
 _FEWEST_POINTS, _FEWEST_TO_SPLIT = 10, 100
 _LONG = 1.8  # a width, in units of the metric, at which a component is worth splitting
+_TWO_PEAKS = 0.8  # the share of variance that a cut then removes. In a normal it is 0.64
 
 
 class Mixture(NamedTuple):
@@ -49,25 +50,30 @@ class Mixture(NamedTuple):
         return self.centre[component] + np.einsum("nij,nj->ni", self.scale[component], score)
 
 
-def _halves(scale: np.ndarray, draws: np.ndarray) -> tuple[float, np.ndarray]:
+def _halves(scale: np.ndarray, draws: np.ndarray, fine: bool) -> tuple[float, np.ndarray]:
     """Return the spread that the best cut across the draws' longest axis removes, and one side."""
     axes, widths = principal_axes(scale, draws)
     along = np.linalg.solve(axes, (draws - draws.mean(0)).T)[0]
-    if len(draws) < _FEWEST_TO_SPLIT or widths[0] < _LONG:
+    if len(draws) < _FEWEST_TO_SPLIT or (fine and widths[0] < _LONG):
         return 0.0, along > 0
     ordered, below = np.sort(along), np.arange(_FEWEST_POINTS, len(along) - _FEWEST_POINTS)
     gain = ordered.cumsum()[below - 1] ** 2 * len(along) / (below * (len(along) - below))
-    return float(gain.max()), along >= ordered[below[gain.argmax()]]
+    worth = fine or gain.max() > _TWO_PEAKS * (along**2).sum()
+    return worth * float(gain.max()), along >= ordered[below[gain.argmax()]]
 
 
 def learn_mixture(
-    draws: np.ndarray, gradients: np.ndarray, peak: np.ndarray, scale: np.ndarray, trust: float
-) -> Mixture:
-    """Return a region's mixture, from (draw, coordinate) draws that are labelled by their peak."""
+    draws: np.ndarray, gradients: np.ndarray, peak: np.ndarray, scale: np.ndarray, trust: float,
+    *, fine: bool,
+) -> Mixture:  # fmt: skip
+    """Return a region's mixture, from (draw, coordinate) draws that are labelled by their peak.
+
+    Peaks that are close are told apart here. A `fine` mixture also splits any long one.
+    """
     parts = sorted((np.flatnonzero(peak == x) for x in np.unique(peak)), key=len, reverse=True)
     parts = [part for part in parts[:MOST] if len(part) >= _FEWEST_POINTS]
     while 0 < len(parts) < MOST:
-        cuts = [_halves(scale, draws[part]) for part in parts]
+        cuts = [_halves(scale, draws[part], fine) for part in parts]
         gain, side = cuts[best := int(np.argmax([gain for gain, _ in cuts]))]
         if not gain > 0 or min(side.sum(), (~side).sum()) < _FEWEST_POINTS:
             break

@@ -144,7 +144,7 @@ def by_dream(joint: Joint, job: tuple[JointLanes, np.ndarray]) -> JointMoved:
     """Take DREAM jumps in the common values, along columns that make the regions follow."""
     lanes, columns = job
     jumps, uniforms = [], []
-    for _, seed, count, factor, _ in zip(*lanes.request, strict=True):
+    for _, seed, count, factor, *_ in zip(*lanes.request, strict=True):
         rng, chances = np.random.default_rng(seed), np.full(3, 1 / 3)
         archive = rng.standard_normal((10 * joint.common, joint.common))
         jumps.append(dream.draw_jumps(rng, archive, chances, factor, count)[0])

@@ -159,7 +159,8 @@ def _learned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
     if not np.linalg.cond(scale) < _MAX_CONDITION:
         raise np.linalg.LinAlgError
     slowest = principal_axes(scale, centred(draws, peak))[1][0]
-    return Geometry(shear, scale, learn_mixture(draws, gradients, peak, scale, trust), slowest)
+    mixture = learn_mixture(draws, gradients, peak, scale, trust, fine=bool(shear.pivot.size))
+    return Geometry(shear, scale, mixture, slowest)
 
 
 def joint_columns(

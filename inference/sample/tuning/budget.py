@@ -61,9 +61,10 @@ def share_trees(
 ) -> Tuning:
     """Give more trees a sweep to the regions that mixed worst, within a budget.
 
-    Where gradients are `dear` beside the rest of a sweep, fewer go to regions that mix fairly.
+    Where gradients are `dear` and lanes must queue, fewer go to regions that mix fairly.
     """
-    few, most = _FEW_GRADIENTS // (1 + dear), _MAX_DEAR_GRADIENTS if dear else _MAX_GRADIENTS
+    few = _FEW_GRADIENTS // 2 if dear and tuning.cost.size > _SLOTS else _FEW_GRADIENTS
+    most = _MAX_DEAR_GRADIENTS if dear else _MAX_GRADIENTS
     efficiency, each = _worst(joint, sweeps), tuning.typical_cost / tuning.moves
     moves = np.maximum(
         _moves_for(tuning, _WANTED_EFFICIENCY / efficiency, _MAX_TREES, most),
@@ -81,14 +82,14 @@ def tree_limits(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each region's trees a sweep, and their greatest and least depths.
 
-    A tree goes on until it could have crossed the slowest direction. The others turn long before,
-    and would leave that one to a random walk. Where gradients are `dear`, trees are fewer or end
-    sooner than would let one lane, in a place that its tuning does not suit, hold up all others.
+    They are limited only where gradients are `dear`. A tree then goes on until it could have
+    crossed the slowest direction: the others turn long before, and would leave that one to a random
+    walk. But no lane, in a place that its tuning does not suit, may hold up all the others.
     """
     step, width = tuning.typical_step_size, 0.0 if slowest is None else slowest
-    least = np.log2((2 * width * (width > SLOW) / step).clip(1, 2**_DEEPEST_MINIMUM)).round()
     if not dear:
-        return tuning.moves, np.full(len(step), MAX_DEPTH), least.astype(int)
+        return tuning.moves, np.full(len(step), MAX_DEPTH), np.zeros(len(step), int)
+    least = np.log2((2 * width * (width > SLOW) / step).clip(1, 2**_DEEPEST_MINIMUM)).round()
     affordable = _MAX_DEAR_GRADIENTS // np.maximum(2**least, _U_TURN / step)
     trees = np.minimum(tuning.moves, affordable.clip(min=1))
     greatest = np.log2(2 * _MAX_DEAR_GRADIENTS / trees).clip(max=MAX_DEPTH)

@@ -14,7 +14,6 @@ from epiloop.models.backends.native import machine
 from epiloop.models.backends.native.emit import Emitter, Operand, UnsupportedError
 
 CACHE_LINE = 64  # bytes
-_BRIEF = 100_000  # instructions in a whole call
 _LOOK_AHEAD = 2  # steps
 _FLUSH_TO_ZERO = 0x8040  # x86 control bits. Subnormal numbers are very slow on some processors.
 
@@ -59,25 +58,26 @@ class Loop:
                 raise UnsupportedError("a machine without native code")
             with jax.enable_x64(dtype == np.float64):
                 self._source = _source(step, sizes, writes, Emitter(width), dtype, streamed)
-            self._size = self._source.count("\n")
         except UnsupportedError as error:
             self.refusal = str(error)
 
     @cached_property
-    def _address(self) -> int | None:
+    def _run(self) -> Callable[..., None] | None:
         if self.refusal:
             return None
         try:
-            return machine.address(self._source)
+            address = machine.address(self._source)
         except RuntimeError as error:
             self.refusal = "code that LLVM cannot build"
             logging.getLogger("epiloop").warning("Using XLA for %s: %s", self.refusal, error)
             return None
+        pointers = [ctypes.c_void_p] * (1 + len(self.shapes))
+        return ctypes.CFUNCTYPE(None, ctypes.c_int64, *pointers)(address)
 
     @property
     def native(self) -> bool:
         """Whether it runs as native code, which is compiled to find out."""
-        return self._address is not None
+        return self._run is not None
 
     @cached_property
     def _scan(self) -> Callable[..., Any]:
@@ -114,12 +114,9 @@ class Loop:
             if not (fits and array.flags.c_contiguous):
                 raise ValueError(f"The loop needs {row + 1} rows of {shape}, not {array.shape}.")
         rows = np.ascontiguousarray(rows, np.uint64)
-        if self._address is None:
+        if self._run is None:
             return partial(self._on_xla, rows, *arrays)
-        # Waiting to get the interpreter lock back would take longer than a brief loop does.
-        kind = ctypes.PYFUNCTYPE if len(rows) * self._size < _BRIEF else ctypes.CFUNCTYPE
-        run = kind(None, ctypes.c_int64, *[ctypes.c_void_p] * (1 + len(arrays)))(self._address)
-        call = partial(run, len(rows), *(array.ctypes.data for array in (rows, *arrays)))
+        call = partial(self._run, len(rows), *(array.ctypes.data for array in (rows, *arrays)))
         vars(call)["arrays"] = (rows, arrays)  # which must live as long as their addresses
         return call
 
@@ -191,6 +188,6 @@ def _function(code: Emitter, arrays: int) -> str:
         "%next = add i64 %step, 1", "%more = icmp slt i64 %next, %steps",
         "br i1 %more, label %loop, label %done",
         "done:", leave, "ret void", "}",
-        f"attributes #0 = {{ nounwind alignstack={CACHE_LINE}",  # or every spill would straddle two
+        f"attributes #0 = {{ nounwind alignstack={CACHE_LINE}",  # or a spill would straddle two
         '"prefer-vector-width"="512" "probe-stack"="inline-asm" }',
     ])  # fmt: skip

@@ -43,8 +43,8 @@ def random_shear(rng, pivots, size, strength=1.0):
     return shear
 
 
-def fitted(points, gradients, layers):
-    return fit_shear(points, gradients, np.zeros(len(points), int), np.ones(4, bool), layers)
+def fitted(points, gradients, layers, bounded=True):
+    return fit_shear(points, gradients, np.zeros(len(points), int), np.full(4, bounded), layers)
 
 
 def test_a_shear_can_be_undone_and_carries_gradients_and_volumes():
@@ -62,12 +62,11 @@ def test_a_shear_can_be_undone_and_carries_gradients_and_volumes():
 
 
 def test_a_fitted_layer_straightens_the_ridge_at_new_points():
-    shear, (points, gradients) = fitted(*ridge(300, seed=1), 1), ridge(300, seed=2)
+    shear, (points, gradients) = fitted(*ridge(300, seed=1), 1, bounded=False), ridge(300, seed=2)
     latent, slopes = shear.inverse(points)
     assert shear.pivot.argmax() == 2
     assert latent[:, 2].std() < 2 * THICKNESS < points[:, 2].std() / 100
-    pulled = shear.pullback(slopes, gradients) + slopes.on_volume
-    assert (pulled * latent.std(0))[:, :2].std() < 2 < gradients[:, :2].std() / 100
+    assert shear.pullback(slopes, gradients)[:, :2].std() < 2 < gradients[:, :2].std() / 100
 
 
 def test_walls_can_be_undone_far_into_both_tails():
