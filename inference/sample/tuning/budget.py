@@ -61,9 +61,9 @@ def share_trees(
 ) -> Tuning:
     """Give more trees a sweep to the regions that mixed worst, within a budget.
 
-    Where gradients are `dear` and lanes must queue, fewer go to regions that mix fairly.
+    Where gradients are `dear` beside the rest of a sweep, fewer go to regions that mix fairly.
     """
-    few = _FEW_GRADIENTS // 2 if dear and tuning.cost.size > _SLOTS else _FEW_GRADIENTS
+    few = _FEW_GRADIENTS // 2 if dear else _FEW_GRADIENTS
     most = _MAX_DEAR_GRADIENTS if dear else _MAX_GRADIENTS
     efficiency, each = _worst(joint, sweeps), tuning.typical_cost / tuning.moves
     moves = np.maximum(
