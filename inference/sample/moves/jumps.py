@@ -70,8 +70,8 @@ def _jumped(target: Target, regions: list[_Region]) -> End:
 
 def _tried(target: Target, region: _Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return where the surrogate density leaves each chain, its gain, and a uniform number."""
-    rng, (chains, size) = np.random.default_rng(region.seed), region.end.position.shape
-    latent = region.mixture.draw(rng, region.tries * chains).reshape(-1, chains, size)
+    rng, chains = np.random.default_rng(region.seed), len(region.end.lp)
+    latent = region.mixture.draw(rng, region.tries * chains).reshape(region.tries, chains, -1)
     latent = np.concatenate([region.coordinates.latent(region.end.position)[0][None], latent])
     position, slopes = region.coordinates.position(latent)
 
