@@ -35,8 +35,10 @@ def test_a_model_from_outside_is_fitted_forecast_and_reported(tmp_path, monkeypa
         for region, truth in names["truth"][name].to_pandas().items():
             row = estimates.loc[name, region]
             assert abs(row["mean"] - truth) < 4 * row["sd"]
-            # So the data found it, and not the prior. One survey is all that tells the share.
-            assert row["sd"] < (0.25 if name == "share_reported" else 0.15) * truth
+            # So the data found it, and not the prior. One survey is all that tells the share,
+            # and it may be an outlier, so that tail is too heavy to judge by a standard deviation.
+            low, high = names["fit"].posterior.draws[name].sel(region=region).quantile([0.16, 0.84])
+            assert (high - low) / 2 < (0.25 if name == "share_reported" else 0.15) * truth
     assert (names["drifted"]["true_cases"] > names["true"]["true_cases"]).isel(date=-1).all()
     assert names["ahead"]["reported_cases"].sel(date="2021-09-30").min() > 0
     assert list((tmp_path / "forecast").glob("*.csv"))
