@@ -115,3 +115,17 @@ def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
         checkpoint.Checkpoint(tmp_path).load("peaks")
     with pytest.raises(InputError, match="newer epiloop"):
         checkpoint.Checkpoint(tmp_path).load("chains")
+
+
+def test_chains_of_format_2_are_extended_with_their_peaks(lines, tmp_path):
+    first = infer(lines.problem(), replace(SETTINGS, draws=10), checkpoint=tmp_path)
+    new = dict(np.load(tmp_path / "chains.npz"))
+    added = ("mixture.", "slowest", "shear.offset", "shear.room")
+    old = {name: x for name, x in new.items() if not name.startswith(added)}
+    old |= {f"modes.{name}": new[f"mixture.{name}"][:, :4] for name in ("centre", "scale")}
+    np.savez(tmp_path / "chains.npz", **old | {"format": 2, "modes.number": np.full(4, 2)})
+
+    longer = infer(lines.problem(), replace(SETTINGS, draws=15), checkpoint=tmp_path)
+
+    xr.testing.assert_identical(longer.draws.isel(draw=slice(10)), first.draws)
+    assert (np.load(tmp_path / "chains.npz")["mixture.number"] == 2).all()

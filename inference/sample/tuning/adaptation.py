@@ -1,4 +1,4 @@
-"""What NUTS learns at the end of a warm-up window: shear transforms, metrics and peaks."""
+"""What NUTS learns from the places that chains have passed: transforms, metrics and mixtures."""
 
 from collections.abc import Sequence
 from functools import partial
