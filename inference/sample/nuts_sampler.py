@@ -127,12 +127,12 @@ class Nuts:
         request = gibbs.request(
             rng, trees, tuning.step_size.ravel(), greatest.clip(max=depth), least
         )
-        frame = gibbs.non_centring(self.joint, chains.hyper).take(chain)
-        coordinates = Coordinates(frame, state.shear.take(region))
+        frame = gibbs.non_centring(self.joint, chains.hyper)
         move: Callable[..., Any] = regional_nuts.move
-        lanes: Any = start, frame.unit[..., None] * state.scale[region], request
+        lanes: Any = start, frame.unit[chain, :, None] * state.scale[region], request
         if state.sheared:
             spread = cost if len(tuning.window_ends) else None
+            coordinates = Coordinates(frame.take(chain), state.shear.take(region))
             move = sheared_nuts.move
             lanes = sheared_nuts.ShearedLanes(
                 start, state.scale[region], request, coordinates, spread
@@ -147,7 +147,7 @@ class Nuts:
         if state.mixture is None or len(tuning.window_ends) > state.sheared * _WINDOWS_WITH_JUMPS:
             return sweep
         tries = budget.tries(tuning, state.mixture.number, dear=state.sheared)
-        by_chain = Coordinates(gibbs.non_centring(self.joint, chains.hyper), state.shear)
+        by_chain = Coordinates(frame, state.shear)
         return jumps.jump(setup, sweep, start, by_chain, state.mixture, tries, rng)
 
     def _with_steps(self, state: NutsState, sweeps: Sequence[Sweep], gain: float) -> NutsState:

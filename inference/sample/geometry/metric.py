@@ -43,10 +43,16 @@ def widened(scale: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return axes * (widths / _ALIKE).clip(min=1)
 
 
+def means_by(draws: np.ndarray, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of the draws with each label, and which of those is each draw's."""
+    present, member = np.unique(label, return_inverse=True)
+    return np.array([draws[label == x].mean(0) for x in present]), member
+
+
 def centred(draws: np.ndarray, label: np.ndarray) -> np.ndarray:
     """Return draws less the mean of those with the same label."""
-    present, member = np.unique(label, return_inverse=True)
-    return draws - np.array([draws[label == x].mean(0) for x in present])[member]
+    means, member = means_by(draws, label)
+    return draws - means[member]
 
 
 def unexplained(draws: np.ndarray, common: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from epiloop.inference.sample.geometry.joint import Joint
 from epiloop.inference.sample.geometry.metric import (
     adapted,
     centred,
+    means_by,
     principal_axes,
     unexplained,
     widened,
@@ -138,10 +139,10 @@ def _peaks(
     scale: np.ndarray, draws: np.ndarray, gradients: np.ndarray, stay: np.ndarray, trust: float
 ) -> np.ndarray:
     """Label the draws of separate peaks. The distance between them is no part of either's width."""
-    within = centred(draws, stay)
+    means, member = means_by(draws, stay)
+    within = draws - means[member]
     spread = widened(adapted(scale, within, gradients, trust), within)
-    present, member = np.unique(stay, return_inverse=True)
-    means = np.linalg.solve(spread, np.array([draws[stay == x].mean(0) for x in present]).T).T
+    means = np.linalg.solve(spread, means.T).T
     near = ((means[:, None] - means) ** 2).sum(-1) < 9 + 4 * len(scale)
     return connected_components(near, directed=False)[1][member]
 
@@ -155,10 +156,11 @@ def _learned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
     draws, gradients, after = _in_latent(shear, seen, own)
     carried = np.linalg.solve(after, before @ old.scale)
     peak = _peaks(carried, draws, gradients, stay, trust)
-    scale = adapted(carried, centred(draws, peak), gradients, trust)
+    within = centred(draws, peak)
+    scale = adapted(carried, within, gradients, trust)
     if not np.linalg.cond(scale) < _MAX_CONDITION:
         raise np.linalg.LinAlgError
-    slowest = principal_axes(scale, centred(draws, peak))[1][0]
+    slowest = principal_axes(scale, within)[1][0]
     mixture = learn_mixture(draws, gradients, peak, scale, trust, fine=bool(shear.pivot.size))
     return Geometry(shear, scale, mixture, slowest)
 
