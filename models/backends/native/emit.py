@@ -44,10 +44,17 @@ def _slice(x: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: A
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
+def _pad(x: np.ndarray, filler: np.ndarray, padding_config: tuple) -> np.ndarray:
+    if any(low < 0 or high < 0 or between for low, high, between in padding_config):
+        raise UnsupportedError("padding that cuts or spreads")
+    return np.pad(x, [ends for *ends, _ in padding_config], constant_values=filler)
+
+
 # Primitives that only move elements. Each gives a list of results.
 _MOVES: dict[str, Callable[..., Sequence[np.ndarray]]] = {
     "broadcast_in_dim": lambda x, **how: [_broadcast(x, **how)],
     "slice": lambda x, **how: [_slice(x, **how)],
+    "pad": lambda *x, **how: [_pad(*x, **how)],
     "reshape": lambda x, new_sizes, dimensions, **_: [
         (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
     ],

@@ -5,7 +5,7 @@ Between two gradients, NumPy or XLA would spend a fifth of a gradient's time on 
 
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +56,7 @@ def packed(arrays: Any, leading: int = 1) -> np.ndarray:
 Step = Callable[[Array, Any], tuple[Array, Array]]
 
 
-@cache
+@lru_cache(maxsize=64)
 def _loop(step: Step, form: Form, size: int) -> Loop:
     def flat_step(carry: Array, _: Array, row: Array) -> tuple[Array, Array]:
         return step(carry, form.unpack(row))

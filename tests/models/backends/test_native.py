@@ -25,6 +25,7 @@ def arithmetic(x):
         x + jnp.zeros((0,), x.dtype).sum(),
         jnp.stack([x, x])[:0].prod(),
         jnp.stack([x > 0, x < 2])[::-1].all(),
+        *jnp.pad(jnp.stack([x, -x]), (1, 2), constant_values=7),
         jax.nn.sigmoid(x),
         x**-2,
         jnp.where(~(x > 1) & (x != 0), -x, 3.0),
