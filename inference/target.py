@@ -30,6 +30,7 @@ class Target:
         self.names = tuple(p.name for p in (*self.prior.regional, *self.prior.shared))
         self.straighten, self.rough = problem.model.straighten, problem.model.rough
         self.nearly_normal = problem.model.nearly_normal
+        self.population = problem.panel.constants.reindex(columns=["population"]).to_numpy()[:, 0]
         self.width = block_width(len(self.names), len(problem.regions))
         # An adaptive solver's result is too rough for float32, or for tiny differences.
         adaptive = problem.dynamics.adaptive
@@ -147,15 +148,12 @@ class Block:
 
 
 class WholeChains:
-    """Every region of some chains, for repeated evaluation. Values are (chain, region, value)."""
+    """The surrogate of every region of some chains. Values are (chain, region, value)."""
 
-    def __init__(self, target: Target, chains: int, *, surrogate: bool = False) -> None:
+    def __init__(self, target: Target, chains: int) -> None:
         regions = len(target.prior.regions)
         self._shape, self._lanes = (chains, regions), blocks(chains * regions, target.width)
-        self._blocks = [
-            target.surrogate(lanes % regions, n) if surrogate else Block(target, lanes % regions)
-            for n, lanes in enumerate(self._lanes)
-        ]
+        self._blocks = [target.surrogate(x % regions, n) for n, x in enumerate(self._lanes)]
 
     def _by_block(self, values: Any, run: Callable[[Block, np.ndarray], Any]) -> Any:
         flat = np.asarray(values).reshape(-1, np.shape(values)[-1])

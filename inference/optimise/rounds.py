@@ -18,6 +18,7 @@ from epiloop.models.priors.prior import Hyper
 
 _ROUNDS, _ROUGH_ROUNDS = 6, 12  # of restarts for a best fit, by default
 _SEARCHES, _ROUNDS_EACH = 2, 3  # before sampling
+_LAST_STARTS = 24  # a region on average, once they are pooled
 _STAGE = "Searching for the peak"
 
 
@@ -71,7 +72,7 @@ class Search:
             position = np.where(np.isfinite(position), position, none.position[:, 0])
         return Found(search.add_starts(target, self.pool, none, position[:, None]))
 
-    def _round(self, found: Found, count: int, stream: int) -> Found:
+    def _round(self, found: Found, count: int | np.ndarray, stream: int) -> Found:
         target, rng = self.target, np.random.default_rng([self.seed, stream, found.stage])
         peaks = search.restart(target, self.pool, found.peaks, rng, count)
         if np.isinf(peaks.log_density[:, 0]).any():
@@ -135,7 +136,8 @@ class Search:
         for other in searches[1:]:
             peaks = search.merged(target, self.pool, peaks, other)
         if len(searches) > 1 and self.restarts is None:  # the common values have settled only now
-            peaks = self._round(Found(peaks), search.starts_a_round(len(region)), 20).peaks
+            counts = search.starts_by_size(target.population, _LAST_STARTS)
+            peaks = self._round(Found(peaks), counts, 20).peaks
         peaks = search.move_together(target, self.pool, peaks, self.free, last=True)
         totals = [
             target.score(prior.given(region, x.hyper).values(x.position[:, 0]), region)[1]

@@ -6,17 +6,17 @@ import numpy as np
 
 from epiloop.inference.optimise.levenberg_marquardt import Ascent, maximise
 from epiloop.inference.optimise.schur import Free, schur_steps
+from epiloop.inference.optimise.starts import draw_starts
 from epiloop.inference.target import Target
 from epiloop.inference.workers import Pool
 from epiloop.models.backends.batching import BLOCK
 from epiloop.models.priors.prior import Hyper, Prior
-from epiloop.models.quantities import DATE
 
 KEPT = 6
 """Peaks remembered for each region."""
 _BARRIER = 0.1  # while searching: enough to let a lane leave a bound again
 _FINAL_BARRIER = 1e-3
-_VARIANTS = 12  # of each start, of which the likeliest is climbed
+_JOINED_AT_ONCE = 16  # new peaks of a region, since every pair is compared
 _RIVAL_GAP = 30.0  # an ascent that cannot come this close to the best is given up
 _SAME_PEAK = 0.02  # two peaks closer than this share of every range are one
 
@@ -51,9 +51,9 @@ def _with_maxima(
     target: Target, pool: Pool, peaks: Peaks, position: np.ndarray, wanted: np.ndarray,
     limits: tuple[float, int, float],
 ) -> Peaks:  # fmt: skip
-    """Ascent the `wanted` ones of (region, start) positions, and add what they reach.
+    """Ascend from the `wanted` ones of (region, start) positions, and add what they reach.
 
-    `limits` is a `Ascent`'s barrier, steps and tolerance.
+    `limits` is an `Ascent`'s barrier, steps and tolerance.
     """
     position, density = position.copy(), np.full(wanted.shape, -np.inf)
     region = np.nonzero(wanted)[0]
@@ -61,56 +61,42 @@ def _with_maxima(
         bar = peaks.log_density[region, 0] - _RIVAL_GAP
         job = Ascent(position[wanted], region, peaks.hyper, *limits, bar)
         position[wanted], density[wanted] = maximise(target, pool, job)
-    return peaks.joined(target.prior, position, density)
+    for first in range(0, wanted.shape[1], _JOINED_AT_ONCE):
+        some = np.s_[:, first : first + _JOINED_AT_ONCE]
+        peaks = peaks.joined(target.prior, position[some], density[some])
+    return peaks
 
 
 def add_starts(target: Target, pool: Pool, peaks: Peaks, position: np.ndarray) -> Peaks:
-    """Ascent from (region, start) positions. Those that hold NaN are skipped."""
+    """Ascend from (region, start) positions. Those that hold NaN are skipped."""
     wanted = np.isfinite(position).all(-1)
     return _with_maxima(target, pool, peaks, np.nan_to_num(position), wanted, (_BARRIER, 100, 0.05))
 
 
-def _starts(target: Target, peaks: Peaks, rng: np.random.Generator, count: int) -> np.ndarray:
-    """Draw (region, start, variant) positions: from the prior, from others, or near the best."""
-    prior, hyper, best = target.prior, peaks.hyper, peaks.position[:, 0]
-    regions, size = best.shape
-    region = np.repeat(np.arange(regions), count * _VARIANTS)
-    drawn = prior.box.take(region).position(prior.draw_levels(rng, region, hyper))
-    drawn = drawn.reshape(regions, count, _VARIANTS, size)
-    # A uniform level is rarely near its lower bound, where positive quantities often belong.
-    spread = ~prior.pooled & (rng.random((regions, count, 1, size)) < 0.5)
-    drawn = np.where(spread, rng.uniform(-7, 3, drawn.shape), drawn)
-
-    donor = best[rng.integers(regions, size=(regions, count))]
-    mixed = np.where(rng.random(donor.shape) < 0.3, drawn[:, :, 0], best[:, None])
-    kind = rng.integers(3, size=(regions, count, 1))
-    base = np.choose(kind, [drawn[:, :, 0], donor, mixed])
-    if not np.isfinite(peaks.log_density).any():
-        base = np.concatenate([best[:, None], drawn[:, 1:, 0]], axis=1)
-    # Timing decides most whether a start is any good, so the variants differ in their dates.
-    dates = np.array([p.unit == DATE for p in prior.regional])
-    redrawn = dates if dates.any() else rng.random(drawn.shape) < 0.25
-    variants = np.where(redrawn, drawn, base[:, :, None])
-    variants[:, :, 0] = base
-    return variants.clip(-8, 8)
-
-
 def _screen(target: Target, job: tuple[np.ndarray, np.ndarray, Hyper]) -> np.ndarray:
+    """Return the likeliest of each start's (start, variant) positions."""
     variants, region, hyper = job
-    lanes = np.repeat(region, variants[0, ..., 0].size)
+    lanes = np.repeat(region, variants.shape[1])
     values = target.prior.given(lanes, hyper).values(variants.reshape(len(lanes), -1))
-    likeliest = target.score(values, lanes)[0].reshape(variants.shape[:3]).argmax(-1)
-    return np.take_along_axis(variants, likeliest[..., None, None], axis=2)[:, :, 0]
+    likeliest = target.score(values, lanes)[0].reshape(variants.shape[:2]).argmax(1)
+    return variants[np.arange(len(region)), likeliest]
 
 
 def restart(
-    target: Target, pool: Pool, peaks: Peaks, rng: np.random.Generator, count: int
+    target: Target, pool: Pool, peaks: Peaks, rng: np.random.Generator, count: int | np.ndarray
 ) -> Peaks:
-    """Search again `count` times in every region."""
-    variants = _starts(target, peaks, rng, count)
-    parts = np.array_split(np.arange(len(variants)), min(pool.size, len(variants)))
-    starts = pool.map(_screen, [(variants[part], part, peaks.hyper) for part in parts], target)
-    return add_starts(target, pool, peaks, np.concatenate(starts))
+    """Search again `count` times in every region, or in each as often as that array says."""
+    counts = np.broadcast_to(count, len(peaks.position))
+    wanted = np.arange(counts.max()) < counts[:, None]
+    region, first = np.nonzero(wanted)[0], not np.isfinite(peaks.log_density).any()
+    variants = draw_starts(
+        target.prior, peaks.position[:, 0], peaks.hyper, region, rng, first=first
+    )
+    parts = np.array_split(np.arange(len(region)), min(pool.size, len(region)))
+    screened = pool.map(_screen, [(variants[x], region[x], peaks.hyper) for x in parts], target)
+    starts = np.full((*wanted.shape, variants.shape[2]), np.nan)
+    starts[wanted] = np.concatenate(screened)
+    return add_starts(target, pool, peaks, starts)
 
 
 def starts_a_round(regions: int) -> int:
@@ -118,8 +104,18 @@ def starts_a_round(regions: int) -> int:
     return max(6, BLOCK // regions)
 
 
+def starts_by_size(population: np.ndarray, mean: float) -> np.ndarray:
+    """Share out restarts, so that the totals over regions are least likely to miss a peak.
+
+    A region's chance of that falls as one over its restarts, and its stake grows with its people.
+    So the best shares follow the square root of its population. If one is unknown, they are equal.
+    """
+    weight = np.sqrt(population) if (population > 0).all() else np.ones(len(population))
+    return np.ceil(mean * weight / weight.mean()).astype(int)
+
+
 def move_together(target: Target, pool: Pool, peaks: Peaks, free: Free, *, last: bool) -> Peaks:
-    """Ascent on the common values with the best peaks following, then bring the rivals along."""
+    """Ascend on the common values with the best peaks following, then bring the rivals along."""
     barrier, tolerance = (
         (_FINAL_BARRIER, 0.01) if last else (_BARRIER, 0.002 * len(peaks.log_density) + 0.05)
     )
@@ -156,6 +152,6 @@ def merged(target: Target, pool: Pool, peaks: Peaks, other: Peaks) -> Peaks:
 
 
 def polish(target: Target, pool: Pool, peaks: Peaks, position: np.ndarray) -> Peaks:
-    """Ascent from more (region, start) positions, to the standard of a finished search."""
+    """Ascend from more (region, start) positions, to the standard of a finished search."""
     wanted = np.isfinite(position).all(-1) & np.isfinite(peaks.log_density[:, :1])
     return _with_maxima(target, pool, peaks, position, wanted, (_FINAL_BARRIER, 100, 0.01))
