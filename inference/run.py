@@ -22,6 +22,7 @@ from epiloop.inference.posterior import Posterior
 from epiloop.inference.sample import samplers
 from epiloop.inference.sample.driver import MIN_DRAWS, Driver
 from epiloop.inference.sample.earlier import Earlier, labels, load_earlier
+from epiloop.inference.sample.gibbs import needs_joint_move
 from epiloop.inference.sample.interface import Setup, Sweep
 from epiloop.inference.settings import MINUTES, Progress, Settings, silent
 from epiloop.inference.start import first_point, free_values
@@ -29,7 +30,7 @@ from epiloop.inference.target import Target
 from epiloop.inference.workers import Pool, workers
 from epiloop.models.problems.problem import Problem
 
-_WARMUP, _NEARLY_NORMAL_WARMUP = 150, 60  # sweeps
+_WARMUP, _NEARLY_NORMAL_WARMUP, _JOINT_WARMUP = 150, 60, 300  # sweeps
 _SAVED_BY_TUNING = 3  # times fewer
 _LONG_SOLVE, _FEW_REGIONS = 1000, 20  # steps, and regions
 _BEST_FIT_SHARE_OF_TIME = 0.7  # for its restarts, when there is a time limit
@@ -81,8 +82,10 @@ class _Fit:
         """A resumed fit keeps the length of warm-up it began with, though asked for more draws."""
         if saved := checkpoint.load("plan"):
             return int(saved["warmup"])
-        usual = _NEARLY_NORMAL_WARMUP if self.target.nearly_normal else _WARMUP
-        usual, prior = usual // (_SAVED_BY_TUNING if earlier else 1), self.target.prior
+        prior = self.target.prior
+        usual = _JOINT_WARMUP if needs_joint_move(prior, self._free("sample")) else _WARMUP
+        usual = _NEARLY_NORMAL_WARMUP if self.target.nearly_normal else usual
+        usual //= _SAVED_BY_TUNING if earlier else 1
         sweeps = self.settings.warmup or min(usual, max(20, 2 * (self.settings.draws or usual)))
         names = {"regions": prior.regions, "parameters": labels(prior.regional)}
         checkpoint.save("plan", {"warmup": sweeps, **names})

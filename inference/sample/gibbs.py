@@ -21,11 +21,15 @@ _OVERRELAXATION = -0.7  # the correlation of a mean with its last value, given t
 _FAR = 6.0  # standard deviations, beyond which rounding would lose a mean's quantile
 
 
+def needs_joint_move(prior: Prior, free: Free) -> bool:
+    """Return whether a value is free that regions must follow."""
+    return bool(free.shared.any() or (free.mean & prior.tight).any())
+
+
 def joint_for(setup: Setup) -> Joint | None:
-    """Return the coordinates of a joint move, if a value is free that regions must follow."""
-    free = setup.free
-    needed = free.shared.any() or (free.mean & setup.target.prior.tight).any()
-    return Joint(setup.target, free) if needed else None
+    """Return the coordinates of a joint move, if one is needed."""
+    needed = needs_joint_move(setup.target.prior, setup.free)
+    return Joint(setup.target, setup.free) if needed else None
 
 
 def non_centring(joint: Joint | None, hyper: Hyper) -> NonCentring:
@@ -70,8 +74,8 @@ def move_jointly(
     """Apply a joint move to every chain, as many at once as fill a block."""
     count, regions, _ = chains.position.shape
     vectors = [joint.encode(x, chains.hyper.take(c)) for c, x in enumerate(chains.position)]
-    asked = request(rng, np.full(count, tuning.moves), tuning.step_size, nuts.MAX_DEPTH)
-    lanes = JointLanes(np.stack(vectors), chains.hyper, asked, rng.random(count))
+    asked = rng.integers(2**63, size=count), np.full(count, tuning.moves), tuning.step_size
+    lanes = JointLanes(np.stack(vectors), chains.hyper, *asked, rng.random(count))
     together = max(1, setup.target.width // regions)
     groups = np.split(np.arange(count), range(together, count, together))
     return concatenated(setup.pool.map(move, [(take(lanes, x), *arguments) for x in groups], joint))

@@ -31,6 +31,7 @@ from epiloop.inference.sample.tuning.warmup import (
 from epiloop.inference.workers import take
 
 _ACCEPTANCE, _SHEARED_ACCEPTANCE = 0.7, 0.6
+_JOINT_ACCEPTANCE = 0.45  # low, since shorter steps do little for the energy error at a corner
 _FIRST_STEP, _FIRST_JOINT_STEP = 0.1, 0.3
 _LAYERS = 5  # of a shear transform
 _FEWEST_TO_SHEAR = 16  # regional parameters, less walks. A small model gains less than it costs
@@ -93,10 +94,11 @@ class Nuts:
         self, state: NutsState, history: Sequence[Sweep], most: int
     ) -> tuple[NutsState, list[Sweep]]:
         setup, chains, together = self.setup, state.chains, None
+        state = _planned(state) if state.tuning.planned is None else state
         rng = np.random.default_rng([setup.seed, 2, chains.sweep])
         if self.joint is not None and state.joint is not None:
             scale = JointScale(state.joint.columns, _blocks(state))
-            move = joint_moves.by_nuts, scale, state.shear
+            move = joint_moves.by_hmc, scale, state.shear, budget.joint_steps(state.joint, rng)
             together = gibbs.move_jointly(setup, self.joint, chains, state.joint, rng, *move)
             chains = Chains(together.position, together.hyper, chains.sweep)
         chains = gibbs.draw_means(setup.target.prior, setup.free, chains, rng)
@@ -108,11 +110,12 @@ class Nuts:
         chains = Chains(sweep.position, chains.hyper, chains.sweep + 1)
         state = state._replace(chains=chains, tuning=state.tuning.after(sweep))
         if chains.sweep <= setup.warmup:
-            return self._warmed(state, [*history, sweep]), [sweep]
+            return _planned(self._warmed(state, [*history, sweep])), [sweep]
         if recent := since_revision([*history, sweep]):
             state = self._with_steps(self._with_budget(state, recent), recent, 1.0)
             if self.joint is None and state.sheared and len(history) >= _FEWEST_TO_RELEARN:
                 state = self._revised(state, [*history, sweep])
+            state = _planned(state)
         return state, [sweep._replace(training=None)]
 
     def _move_regions(
@@ -162,7 +165,7 @@ class Nuts:
         if joint is not None:
             together = [x.joint_stats for x in sweeps]
             joint = joint._replace(
-                step_size=adapted_steps(joint.step_size, together, _ACCEPTANCE, gain)
+                step_size=adapted_steps(joint.step_size, together, _JOINT_ACCEPTANCE, gain)
             )
         return state._replace(tuning=state.tuning._replace(step_size=steps), joint=joint)
 
@@ -170,7 +173,8 @@ class Nuts:
         if len(sweeps) < budget.FEWEST_SWEEPS:
             return state
         if self.joint is not None and state.joint is not None:
-            state = state._replace(joint=budget.share_joint_trees(state.joint, self.joint, sweeps))
+            joint = budget.share_trajectories(state.joint, state.tuning, self.joint, sweeps)
+            state = state._replace(joint=joint)
         trees = budget.tree_limits(state.tuning, state.slowest, dear=state.sheared)[0]
         tuning = state.tuning._replace(moves=trees)
         tuning = budget.share_trees(tuning, self.joint, sweeps, dear=state.sheared)
@@ -211,8 +215,12 @@ class Nuts:
         if self.joint is None or state.joint is None:
             return state
         learn = partial(joint_columns, self.joint, state.chains, shear, _blocks(state), sweeps)
-        columns = or_else(learn, state.joint.columns)
-        return state._replace(joint=state.joint._replace(columns=columns))
+        columns, duration = or_else(learn, (state.joint.columns, state.joint.duration))
+        return state._replace(joint=state.joint._replace(columns=columns, duration=duration))
+
+
+def _planned(state: NutsState) -> NutsState:
+    return state._replace(tuning=state.tuning._replace(planned=state.tuning.typical_cost))
 
 
 def _blocks(state: NutsState) -> np.ndarray:

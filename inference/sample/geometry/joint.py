@@ -32,7 +32,6 @@ class JointKernels(NamedTuple):
     """Compiled maps, each over a leading axis of chains."""
 
     decode: Callable[..., tuple[Any, Hyper, Any, Any]]
-    posterior: Callable[..., tuple[Any, Any]]
     value_slopes: Callable[..., Any]
     jacobian: Callable[..., Any]
 
@@ -80,6 +79,10 @@ class Joint:
         common = np.concatenate([prior.shared_position(hyper.shared), shifted], axis=-1)
         return NonCentring(origin, unit, common[..., self.free.mask])
 
+    def common_of(self, hyper: Hyper) -> np.ndarray:
+        """Return the first part of the vectors that have these `Hyper`."""
+        return self._with_all_common(hyper).common
+
     def non_centring(self, hyper: Hyper) -> NonCentring:
         """Return what gives regions the coordinates that they have in a vector."""
         whole = self._with_all_common(hyper)
@@ -90,7 +93,8 @@ class Joint:
         origin, unit, common = self._with_all_common(hyper)
         return np.concatenate([common, ((position - origin) / unit).ravel()])
 
-    def _by_region(self, vector: Any) -> Any:
+    def by_region(self, vector: Any) -> Any:
+        """Return the (..., region, parameter) part of vectors."""
         return vector[..., self.common :].reshape(
             *vector.shape[:-1], *self.target.prior.box.low.shape
         )
@@ -99,10 +103,13 @@ class Joint:
         own = points[..., : len(self.target.prior.regional)].reshape(*vector.shape[:-1], -1)
         return vector.__array_namespace__().concat([vector[..., : self.common], own], axis=-1)
 
+    def points(self, vector: Any) -> Any:
+        """Return each region's point, with the common values that its shear transform reads."""
+        return with_common(self.by_region(vector), _GENTLE * vector[..., None, self.coupled])
+
     def through(self, change: Callable[..., Any], vector: Any) -> tuple[Any, Slopes]:
         """Apply the regions' `Shear.forward` or `inverse` to vectors. Also returns the slopes."""
-        common = _GENTLE * vector[..., None, self.coupled]
-        points, slopes = change(with_common(self._by_region(vector), common))
+        points, slopes = change(self.points(vector))
         return self._with_regions(vector, points), slopes
 
     def on_volume(self, slopes: Slopes, vector: np.ndarray) -> np.ndarray:
@@ -111,7 +118,7 @@ class Joint:
 
     def pullback(self, shear: Shear, slopes: Slopes, gradient: np.ndarray) -> np.ndarray:
         """Turn a function's gradients in the vector into ones in its latent coordinates."""
-        own = self._by_region(gradient)
+        own = self.by_region(gradient)
         on_points = shear.pullback(slopes, padded(own, shear.centre.shape[-1]))
         pulled = self._with_regions(gradient, on_points)
         pulled[..., self.coupled] += _GENTLE * on_points[..., own.shape[-1] :].sum(-2)
@@ -137,34 +144,33 @@ class Joint:
 
         return jax.jacfwd(values)(vector[self.coupled])
 
-    def decode(self, vector: Array, held: Hyper) -> tuple[Array, Hyper, Array, Array]:
-        """Return positions, their `Hyper`, the likelihood's values, and the vector's log prior."""
-        prior, free = self.target.prior, self.free
-        common = jnp.zeros(len(free.mask)).at[np.flatnonzero(free.mask)].set(vector[: self.common])
-        shared, shifted = jnp.split(common, [len(free.shared)])
+    def decode_common(self, common: Array, held: Hyper) -> tuple[Hyper, NonCentring, Array]:
+        """Return what a vector's first part stands for, and its log prior, volume included."""
+        prior, free, given = self.target.prior, self.free, iter(jnp.unstack(common))
+        whole = jnp.stack([next(given) if moves else 0.0 for moves in free.mask])
+        shared, shifted = jnp.split(whole, [len(free.shared)])
         unshifted = jnp.where(free.mean, prior.mean_box.level(shifted), held.mean)
-        share = (held.mean - prior.mean_box.low) / prior.mean_box.width
-        still = jax.scipy.special.logit(share.clip(1e-9, 1 - 1e-9))
-        logits = jnp.where(free.mean, shifted - self._shifts(unshifted), still)
+        share = ((held.mean - prior.mean_box.low) / prior.mean_box.width).clip(1e-9, 1 - 1e-9)
+        logits = jnp.where(
+            free.mean, shifted - self._shifts(unshifted), jnp.log(share / (1 - share))
+        )
         hyper = Hyper(
             jnp.where(free.shared, prior.shared_box.value(shared), held.shared),
             jnp.where(free.mean, prior.mean_box.level(logits), held.mean),
             held.sigma,
         )
         origin, unit = self._anchor(logits, held.sigma)
-        position = origin + unit * vector[self.common :].reshape(len(prior.regions), -1)
-        given = prior.given(np.arange(len(position)), hyper)
-        volume = log_jacobian(jnp.concatenate([shared, logits])[np.flatnonzero(free.mask)])[0]
-        volume += len(position) * jnp.log(unit).sum()
-        log_prior = given.log_density(position)[0].sum() + prior.hyper_log_density(hyper) + volume
-        return position, hyper, given.values(position), log_prior
+        volume = log_jacobian(free.mask * jnp.concat([shared, logits]))[0]
+        volume += len(prior.regions) * jnp.log(unit).sum()
+        return hyper, NonCentring(origin, unit, None), prior.hyper_log_density(hyper) + volume
 
-    def posterior(
-        self, vector: Array, held: Hyper, likelihood: Array, on_values: Array
-    ) -> tuple[Array, Array]:
-        """Return the log density and its gradient, given the regions' likelihoods and theirs."""
-        (_, log_prior), pullback = jax.vjp(lambda x: self.decode(x, held)[2:], vector)
-        return likelihood.sum() + log_prior, pullback((on_values, jnp.ones(())))[0]
+    def decode(self, vector: Array, held: Hyper) -> tuple[Array, Hyper, Array, Array]:
+        """Return positions, their `Hyper`, the likelihood's values, and the vector's log prior."""
+        hyper, non_centring, log_prior = self.decode_common(vector[: self.common], held)
+        position = non_centring.position(self.by_region(vector))
+        given = self.target.prior.given(np.arange(len(position)), hyper)
+        log_prior += given.log_density(position)[0].sum()
+        return position, hyper, given.values(position), log_prior
 
     def _natural(self, vector: Array, held: Hyper) -> Array:
         """Return the point in the coordinates of an `Arrowhead`."""
@@ -198,18 +204,13 @@ class Joint:
         # No logit is wider than its flat prior makes it, which has a precision of about 0.3.
         marginal = matrix[:count, :count] + matrix[:count, count:] @ follow + 0.3 * np.eye(count)
         leading = scale_from_precision(marginal)
-        return self.coupled_first(np.r_[leading, follow @ leading])
-
-    def coupled_first(self, columns: np.ndarray) -> np.ndarray:
-        """Rotate such columns, so that only the first few move the coupled values."""
-        return columns @ np.linalg.qr(columns[self.coupled].T, mode="complete")[0]
+        return np.r_[leading, follow @ leading]
 
 
 @lru_cache(maxsize=4)
 def _kernels(joint: Joint) -> JointKernels:
     return JointKernels(
         compiled(jax.vmap(joint.decode)),
-        compiled(jax.vmap(joint.posterior)),
         compiled(jax.vmap(joint._value_slopes)),
         compiled(jax.jacfwd(joint._natural)),
     )

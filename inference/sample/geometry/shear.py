@@ -40,6 +40,10 @@ class Shear(NamedTuple):
     def take(self, index: Any) -> "Shear":
         return Shear(*(part[index] for part in self))
 
+    def without_layers(self) -> "Shear":
+        """Return the identity on the same points."""
+        return Shear.identity(0, self.centre.shape[-1], self.centre.shape[:-1])
+
     def shift(self, layer: int, values: Any, slopes: Any) -> tuple[Any, Any]:
         """Return how far one layer moves its pivot, and the gradient of that."""
         share, single = values[..., _SHARE, :] - self.centre, self.single[..., layer, :, :]

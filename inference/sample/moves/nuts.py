@@ -21,24 +21,24 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 MAX_DEPTH = 8
-_DIVERGENCE = 1000.0  # energy error
-_STEP_TOLERANCE = 3.0  # the energy error of one step, beyond which it is halved
-_MAX_HALVINGS = 4
-_HARDEST_KICK = 40.0  # the change in momentum over a whole step
+DIVERGENCE = 1000.0  # energy error
+STEP_TOLERANCE = 3.0  # the energy error of one step, beyond which it is halved
+MAX_HALVINGS = 4
+HARDEST_KICK = 40.0  # the change in momentum over a whole step
 _UNIFORMS = 4  # random numbers a leaf
 _JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a chain for good
 
 
 class PhasePoint(NamedTuple):
-    """A point in phase space. At an end of the trajectory, its momentum points outwards."""
+    """A point in phase space, in JAX or NumPy. At a trajectory's end, momentum points outwards."""
 
-    position: Array
-    momentum: Array
-    log_density: Array
-    gradient: Array
+    position: Any
+    momentum: Any
+    log_density: Any
+    gradient: Any
 
     @property
-    def energy(self) -> Array:
+    def energy(self) -> Any:
         return (self.momentum**2).sum() / 2 - self.log_density
 
     def reversed(self) -> "PhasePoint":
@@ -140,8 +140,7 @@ def _two_to(power: Array) -> Array:
     return jnp.where(power == powers, 1 << powers, 0).sum(dtype=jnp.int32)
 
 
-def _turning(watched: int | None, *momenta: Array) -> Array:
-    first, last, total = (momentum[..., :watched] for momentum in momenta)
+def _turning(first: Array, last: Array, total: Array) -> Array:
     middle = total - (first + last) / 2
     return ((first * middle).sum(-1) <= 0) | ((last * middle).sum(-1) <= 0)
 
@@ -152,9 +151,8 @@ def _cost(state: TreeState) -> Array:
 
 
 def _add_leaf(
-    state: TreeState, leaf: PhasePoint, gain: Array, uniform: Array, min_depth: Array,
-    watched: int | None,
-) -> tuple[TreeState, Array]:  # fmt: skip
+    state: TreeState, leaf: PhasePoint, gain: Array, uniform: Array, min_depth: Array
+) -> tuple[TreeState, Array]:
     """Add a leaf of log weight `gain` to the subtree, and say whether a part of it has turned."""
     log_weight = jnp.logaddexp(state.subtree.log_weight, gain)
     sample = _choose(uniform < jnp.exp(gain - log_weight), leaf, state.subtree.sample)
@@ -163,7 +161,7 @@ def _add_leaf(
     closing = lax.population_count((~state.leaves & (state.leaves + 1)) - 1)  # its trailing ones
     opened = (slots == highest) & (closing == 0)
     marks = jnp.where(opened[:, None], jnp.stack([leaf.momentum, total])[:, None], state.marks)
-    turns = _turning(watched, marks[0], leaf.momentum, total - marks[1] + marks[0])
+    turns = _turning(marks[0], leaf.momentum, total - marks[1] + marks[0])
     depths = highest - slots + 1  # of the stretches that begin at the marks and end here
     turned = (turns & (depths >= jnp.maximum(min_depth, 1)) & (depths <= closing)).any()
     subtree = Tree(
@@ -204,14 +202,13 @@ def _new_subtree(state: TreeState, uniform: Array) -> TreeState:
 
 
 def _grow(
-    state: TreeState, leaf: PhasePoint, reversible: Array, request: Request, random: Array,
-    watched: int | None,
-) -> tuple[TreeState, PhasePoint]:  # fmt: skip
+    state: TreeState, leaf: PhasePoint, reversible: Array, request: Request, random: Array
+) -> tuple[TreeState, PhasePoint]:
     """Add a leaf, and begin a subtree or a tree if one has ended. Also returns the tree's draw."""
     uniform, gain = random[:_UNIFORMS], state.energy - leaf.energy
-    diverged = ~(gain > -_DIVERGENCE)
-    gain = jnp.where(diverged, -_DIVERGENCE, gain)
-    new, turned = _add_leaf(state, leaf, gain, uniform[0], request.min_depth, watched)
+    diverged = ~(gain > -DIVERGENCE)
+    gain = jnp.where(diverged, -DIVERGENCE, gain)
+    new, turned = _add_leaf(state, leaf, gain, uniform[0], request.min_depth)
     # A step that had to be halved counts as a rejection, or tuning would let all of them need it.
     halved = state.leapfrog.checking > 0
     acceptance = state.acceptance + jnp.where(halved, 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
@@ -223,7 +220,7 @@ def _grow(
     tree = new.tree._replace(cost=new.tree.cost + (state.leaves == 0) * _cost(state))
     tree = _choose(whole, _joined(tree, new.subtree, uniform[1]), tree)
     checked = whole & (new.depth + 1 >= request.min_depth)
-    stopped |= checked & _turning(watched, -new.back.momentum, leaf.momentum, tree.momentum_sum)
+    stopped |= checked & _turning(-new.back.momentum, leaf.momentum, tree.momentum_sum)
     limited = ~stopped & (dear | (whole & (tree.cost >= most)))
     ended, old = (stopped | limited) & ~request.fresh, state.counts
     mean_acceptance = acceptance / (_two_to(new.depth) - 1 + new.leaves)
@@ -244,19 +241,17 @@ def _grow(
 
 
 def advance(
-    state: TreeState, request: Request, random: Array, log_density: Array, gradient: Array,
-    watched: int | None = None,
-) -> tuple[TreeState, PhasePoint]:  # fmt: skip
+    state: TreeState, request: Request, random: Array, log_density: Array, gradient: Array
+) -> tuple[TreeState, PhasePoint]:
     """Take the log density and its gradient at `state.leapfrog.position`, and move on.
 
     The lane is finished when `counts.trees` reaches `request.trees`: the point that this call
-    returns is then its draw. If a number of coordinates is `watched`, only a U-turn in those first
-    ones ends a tree.
+    returns is then its draw.
     """
     fresh, (position, momentum, halvings, parts, checking) = request.fresh, state.leapfrog
     # Any force that depends on the position alone keeps the draws exact. A jump in the density has
     # a needle of gradient, which no step is short enough to follow.
-    gradient /= jnp.maximum(1.0, jnp.sqrt((gradient**2).sum()) * request.step_size / _HARDEST_KICK)
+    gradient /= jnp.maximum(1.0, jnp.sqrt((gradient**2).sum()) * request.step_size / HARDEST_KICK)
     zero = jax.tree.map(jnp.zeros_like, state.counts)._replace(first_log_density=log_density)
     counts = _choose(fresh, zero, state.counts)
     state = state._replace(counts=counts._replace(steps=counts.steps + 1))
@@ -265,14 +260,14 @@ def advance(
 
     error = jnp.abs(here.energy - state.front.energy)
     arrived = (parts + 1 == _two_to(halvings)) | ~(error < jnp.inf)
-    close, back = error <= _STEP_TOLERANCE, (checking > 0) & ~fresh
-    last = jnp.where(back, halvings + 1 == checking, halvings == _MAX_HALVINGS)
+    close, back = error <= STEP_TOLERANCE, (checking > 0) & ~fresh
+    last = jnp.where(back, halvings + 1 == checking, halvings == MAX_HALVINGS)
     settled = arrived & (close | last)
     turn_back = settled & ~back & ~fresh & (halvings > 0) & (error < jnp.inf)
     complete = fresh | (settled & ~turn_back)
 
     leaf = _choose(back, state.front.reversed(), here)
-    grown, draw = _grow(state, leaf, ~(back & close), request, random, watched)
+    grown, draw = _grow(state, leaf, ~(back & close), request, random)
     waiting = state._replace(front=_choose(turn_back, here.reversed(), state.front))
     new = _choose(complete, grown, waiting)
 
@@ -307,15 +302,14 @@ class Report(NamedTuple):
 
 
 def advance_packed(
-    state: Array, request: Request, random: Array, log_density: Array, gradient: Array,
-    watched: int | None = None,
-) -> tuple[Array, Array, Array]:  # fmt: skip
+    state: Array, request: Request, random: Array, log_density: Array, gradient: Array
+) -> tuple[Array, Array, Array]:
     """Advance a state that is one vector. Returns it, the next position and a packed `Report`.
 
     A lane that has finished runs on, and its later reports mean nothing.
     """
     before = ravel_pytree(blank(len(gradient)))[1](state)
-    after, draw = advance(before, request, random, log_density, gradient, watched)
+    after, draw = advance(before, request, random, log_density, gradient)
     numbers = jnp.stack([*after.counts, draw.log_density, draw.energy])
     report = jnp.concatenate([numbers, draw.position, draw.gradient])
     return ravel_pytree(after)[0], after.leapfrog.position, report

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from epiloop.inference.linear_algebra import solve
-from epiloop.inference.sample.geometry.shear import Coordinates, Shear, Slopes, basis
-from epiloop.inference.sample.geometry.walls import to_logit
+from epiloop.inference.sample.geometry.shear import Coordinates, Shear, Slopes
+from epiloop.inference.sample.geometry.shear_slots import ShearSlots
 from epiloop.inference.sample.moves import nuts
 from epiloop.inference.sample.moves.correction import Moved, Start, corrected
 from epiloop.inference.sample.moves.regional_nuts import NutsLanes, SlotDensity, trajectories
@@ -28,17 +28,6 @@ class ShearedLanes(NamedTuple):
     request: nuts.Request
     coordinates: Coordinates
     cost: Any  # the steps over which each one's visited points are spread, or None to keep none
-
-
-def _walls(latent: Array, room: Array) -> tuple[Array, Array]:
-    logit, *slopes = to_logit(latent, room)
-    return logit, jnp.concat(slopes)
-
-
-def _one_layer(point: Array, layer: Shear) -> tuple[Array, Array]:
-    """Take one layer a step. All in one step would take LLVM minutes to compile."""
-    shift, slope = layer.shift(0, *basis(point, layer.offset))
-    return point + layer.pivot[0] * shift, slope
 
 
 def _values(point: Array, lane: tuple[Conditional, Coordinates]) -> tuple[Array, Array]:
@@ -67,11 +56,8 @@ class _LatentDensity(SlotDensity):
         pivots = Coordinates(non_centring, Shear(shear.pivot, None, None, None, None, None))
         row = jax.tree.map(lambda x: x[:, None], (job.start.prior, pivots))
         count, depth, whole = shear.pivot.shape
-        common = (np.broadcast_to(x[:, None], shear.pivot.shape) for x in shear[3:5])
-        last_first = Shear._make([*(part[:, ::-1, None] for part in shear[:3]), *common, None])
         given = (depth + 4) * whole + 1 + len(target.names)
-        self._walls = Scan(_walls, shear.room[:, None], whole, target.width)
-        self._layers = Scan(_one_layer, last_first, whole, target.width)
+        self._shear = ShearSlots(shear, target.width)
         self._values = Scan(_values, row, whole, target.width)
         self._posterior = Scan(_posterior, row, given, target.width)
         self._common, self._cost = non_centring.common, job.cost
@@ -82,17 +68,16 @@ class _LatentDensity(SlotDensity):
     def assign(self, slot: int, lane: int) -> None:
         super().assign(slot, lane)
         self._lane[slot], self._steps[slot] = lane, 0
-        for part in (self._walls, self._layers, self._values, self._posterior):
+        for part in (self._shear, self._values, self._posterior):
             part.assign(slot, lane)
 
     def release(self, slots: np.ndarray) -> None:
         self._lane[slots] = -1
 
     def at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logit, walls = self._walls(np.concatenate([values, self._common[self._lane]], 1))
-        point, layers = self._layers(logit)
+        point, slopes = self._shear.forward(np.concatenate([values, self._common[self._lane]], 1))
         likelihood, on_values = super().at(self._values(point)[1][:, 0])
-        given = point, walls[:, 0], layers.reshape(len(point), -1), likelihood[:, None], on_values
+        given = point, *slopes[1:], *slopes.layers[::-1], likelihood[:, None], on_values
         found, size = self._posterior(np.concatenate(given, axis=1))[1][:, 0], values.shape[1]
         if self._cost is not None:
             self._keep(np.concatenate([found[:, : -size - 1], on_values], axis=1))

@@ -31,6 +31,7 @@ from epiloop.models.priors.prior import Hyper
 
 _STRAY = 3.0  # times √size: a point this far below its chain's draw is on a failed trajectory
 _STRETCH = 25  # sweeps, at least, in which a chain is taken to stay on a peak that is not yet known
+_CROSSING = 2.5  # a joint trajectory's time, in the posterior's typical widths
 _MAX_CONDITION = 1e12  # of a usable scale
 
 
@@ -167,8 +168,8 @@ def _learned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
 
 def joint_columns(
     joint: Joint, chains: Chains, shear: Shear, blocks: np.ndarray, sweeps: Sequence[Sweep]
-) -> np.ndarray:
-    """Return the columns of the joint move's scale, given its blocks."""
+) -> tuple[np.ndarray, float]:
+    """Return the columns of the joint move's scale, given its blocks, and a trajectory's time."""
     scale, count = joint.first_scale(chains.position, chains.hyper, shear), joint.common
     vectors, gradients = (
         np.concatenate(training(sweeps, f"joint_{name}")) for name in ("vector", "gradient")
@@ -182,8 +183,9 @@ def joint_columns(
     shrunk = common @ common.T + len(vectors) * np.eye(count)
     scale[count:] += np.linalg.solve(shrunk, common @ missed).T
     scale = scale @ adapted(np.eye(count), common.T, gradients @ scale, count / 2)
-    scale = joint.coupled_first(scale)
-    return scale * _pace(JointScale(scale, blocks), gradients)
+    scale *= _pace(JointScale(scale, blocks), gradients)
+    widths = principal_axes(scale[:count], latent[:, :count])[1]
+    return scale, _CROSSING * float(np.median(widths))
 
 
 def _pace(scale: JointScale, gradients: np.ndarray) -> float:
@@ -191,7 +193,8 @@ def _pace(scale: JointScale, gradients: np.ndarray) -> float:
 
     That error grows with the number of coordinates, and the fourth power of step times gradient.
     """
-    common, count = gradients @ scale.columns, scale.columns.shape[1]
-    own = gradients[:, count:].reshape(len(common), len(scale.blocks), 1, -1) @ scale.blocks
+    count = scale.columns.shape[1]
+    common, own = np.split(scale.pullback(gradients), [count], axis=1)
+    own = own.reshape(len(own), len(scale.blocks), -1)
     ratio = np.median((own**2).mean(-1)) / np.median((common**2).mean(-1))
     return float(np.sqrt(ratio) * (own[0].size / count) ** 0.25)

@@ -7,7 +7,6 @@ import numpy as np
 from epiloop.inference.diagnostics import mixing
 from epiloop.inference.sample.geometry.joint import Joint
 from epiloop.inference.sample.geometry.metric import unexplained
-from epiloop.inference.sample.gibbs import non_centring
 from epiloop.inference.sample.interface import Sweep, column, hypers
 from epiloop.inference.sample.moves.joint_moves import JointTuning
 from epiloop.inference.sample.moves.nuts import MAX_DEPTH
@@ -21,18 +20,20 @@ _MAX_DEAR_GRADIENTS, _HARD = 160, 24  # the same where they are dear, and what m
 _U_TURN = 4.0  # the time of a tree in a normal posterior, in units of its scale
 SLOW = 2.0
 """A posterior's width, in units of its scale, beyond which trees would turn too soon."""
-_DEEPEST_MINIMUM = 6
+_DEEPEST_MINIMUM, _SHALLOWEST = 6, 4  # of the least depth, and of the greatest
 _WANTED_EFFICIENCY = 0.15  # effective draws a sweep, for a region's worst parameter
 _AMPLE_EFFICIENCY, _FEW_GRADIENTS = 0.4, 64  # wanted instead, as far as so few a sweep will buy it
 _SLOTS = 32  # lanes that 2 cores advance at once. Fixed, so that draws do not depend on the cores
-_MAX_JOINT_TREES = 4
+_MAX_TRAJECTORIES, _FIRST_STEPS, _JOINT_STEPS = 4, 64, (4, 160)  # of the joint move
 _LATE = 70  # sweeps between revisions. A fit that gets so far is held up by its hardest regions
 
 
 def _worst(joint: Joint | None, sweeps: Sequence[Sweep]) -> np.ndarray:
-    """Return the efficiency of each region's worst parameter, given the shared values."""
-    common = non_centring(joint, hypers(sweeps)).common
-    return _efficiencies(unexplained(column(sweeps, lambda x: x.position), common)).min(-1)
+    """Return the efficiency of each region's worst parameter, given what a joint move moves."""
+    position = column(sweeps, lambda x: x.position)
+    if joint is not None:
+        position = unexplained(position, joint.common_of(hypers(sweeps)))
+    return _efficiencies(position).min(-1)
 
 
 def lagging(sweeps: Sequence[Sweep]) -> np.ndarray:
@@ -92,7 +93,8 @@ def tree_limits(
     least = np.log2((2 * width * (width > SLOW) / step).clip(1, 2**_DEEPEST_MINIMUM)).round()
     affordable = _MAX_DEAR_GRADIENTS // np.maximum(2**least, _U_TURN / step)
     trees = np.minimum(tuning.moves, affordable.clip(min=1))
-    greatest = np.log2(2 * _MAX_DEAR_GRADIENTS / trees).clip(max=MAX_DEPTH)
+    most = 2 * np.clip(1.5 * tuning.planned_cost.max(), _FEW_GRADIENTS / 2, _MAX_DEAR_GRADIENTS)
+    greatest = np.log2(most / trees).clip(np.maximum(least, _SHALLOWEST), MAX_DEPTH)
     return trees.astype(int), greatest.astype(int), least.astype(int)
 
 
@@ -101,17 +103,33 @@ def tries(tuning: Tuning, components: np.ndarray, *, dear: bool) -> np.ndarray:
 
     Where gradients are `dear`, a region that needs many has jumps even within one normal peak.
     """
-    cost = tuning.typical_cost
+    cost = tuning.planned_cost
     wanted = components > 1 - (dear & (cost > _HARD))
     # With each chain's own place, four chains then fill whole blocks.
     return wanted * (4 * np.ceil(cost.clip(_HARD, _MAX_DEAR_GRADIENTS) / 4).astype(int) - 1)
 
 
-def share_joint_trees(tuning: JointTuning, joint: Joint, sweeps: Sequence[Sweep]) -> JointTuning:
-    """Give the joint move as many trees as the slowest shared value needs."""
+def _usual_steps(tuning: JointTuning) -> float:
+    steps = tuning.duration / np.median(tuning.step_size) if tuning.duration else _FIRST_STEPS
+    return float(np.clip(steps, *_JOINT_STEPS))
+
+
+def joint_steps(tuning: JointTuning, rng: np.random.Generator) -> int:
+    """Draw the steps of this sweep's joint trajectories. They vary, so that none resonates."""
+    return round(_usual_steps(tuning) * rng.uniform(0.5, 1.5))
+
+
+def share_trajectories(
+    tuning: JointTuning, regional: Tuning, joint: Joint, sweeps: Sequence[Sweep]
+) -> JointTuning:
+    """Give the joint move as many trajectories as the slowest shared value needs.
+
+    It gets no more gradients than the dearest region, as the two mix best in quick alternation.
+    """
     efficiency = _efficiencies(joint.non_centring(hypers(sweeps)).common).min()
-    trees = np.round(tuning.moves * _WANTED_EFFICIENCY / efficiency)
-    return tuning._replace(moves=int(trees.clip(1, _MAX_JOINT_TREES)))
+    affordable = regional.typical_cost.max() / _usual_steps(tuning)
+    moves = np.round(min(tuning.moves * _WANTED_EFFICIENCY / efficiency, affordable))
+    return tuning._replace(moves=int(np.clip(moves, 1, _MAX_TRAJECTORIES)))
 
 
 def _efficiencies(draws: np.ndarray) -> np.ndarray:

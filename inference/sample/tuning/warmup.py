@@ -25,6 +25,8 @@ class Tuning(NamedTuple):
     settled: np.ndarray  # (chain, region): the sweep since which the chain has not been moved
     window_start: int
     window_ends: np.ndarray  # those still to come
+    planned: np.ndarray | None = None
+    """`typical_cost` when tuning last changed. Moves that followed the latest would not be exact."""
 
     @classmethod
     def first(
@@ -45,6 +47,10 @@ class Tuning(NamedTuple):
     def typical_cost(self) -> np.ndarray:
         """Each region's. One chain in a narrow place must not cost it the moves to get out by."""
         return np.exp(np.log(self.cost.clip(min=1)).mean(0))
+
+    @property
+    def planned_cost(self) -> np.ndarray:
+        return self.typical_cost if self.planned is None else self.planned
 
     def window_ended(self, sweep: int) -> bool:
         return bool((self.window_ends <= sweep).any())

@@ -1,12 +1,14 @@
 """What the samplers decide from their recent sweeps."""
 
+from functools import partial
+
 import numpy as np
 
 from epiloop.inference.optimise.schur import Free
 from epiloop.inference.sample.geometry.joint import Joint
 from epiloop.inference.sample.geometry.shear import Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep
-from epiloop.inference.sample.tuning.budget import share_trees, tree_limits
+from epiloop.inference.sample.tuning.budget import share_trees, tree_limits, tries
 from epiloop.inference.sample.tuning.outliers import move_outliers
 from epiloop.inference.sample.tuning.warmup import Tuning
 from epiloop.inference.target import Target
@@ -42,7 +44,9 @@ def test_trees_go_to_slow_regions_and_most_where_they_are_cheap():
 
 def test_no_lane_of_a_dear_model_can_hold_up_a_sweep():
     step_size = np.tile([0.6, 0.6, 0.3, 0.01], (CHAINS, 1))
-    tuning = Tuning(step_size, np.array([1, 16, 16, 16]), None, None, 0, None)
+    tuning = Tuning(
+        step_size, np.array([1, 16, 16, 16]), np.full((CHAINS, 4), 200.0), None, 0, None
+    )
     slowest = np.array([1.0, 1.0, 10.0, 1.0])
 
     trees, greatest, least = tree_limits(tuning, slowest, dear=True)
@@ -74,3 +78,20 @@ def test_a_lagging_chain_lands_where_its_own_shared_values_put_the_region(lines)
     rest = problem.counts["cases"][:, 1] - slope[3] * lines.TIME - curve[3] * lines.TIME**2
     landed = target.prior.box.level(chains.position)[3, 1]
     assert abs(landed[0] - rest.mean()) < 0.2 and abs(landed[1] - slope[3]) < 0.01
+
+
+def test_the_effort_of_a_sweep_does_not_follow_the_chains_latest_places():
+    """If it did, the draws would lean towards the places where sweeps are cheap."""
+    steps, planned = np.full((CHAINS, 2), 0.1), np.array([10.0, 40.0])
+    cheap, dear = (
+        Tuning(steps, np.ones(2, int), np.full((CHAINS, 2), cost), None, 0, None, planned)
+        for cost in (5.0, 150.0)
+    )
+    for effort in (
+        partial(tries, components=np.full(2, 2)),
+        partial(tree_limits, slowest=steps[0]),
+    ):
+        np.testing.assert_array_equal(effort(cheap, dear=True), effort(dear, dear=True))
+        assert not np.array_equal(
+            effort(dear._replace(planned=None), dear=True), effort(dear, dear=True)
+        )
