@@ -13,7 +13,7 @@ _CHANGED = 0.3  # the share of parameters in which a start near the best differs
 def _from_prior(
     prior: Prior, hyper: Hyper, region: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return (start, variant) positions. Half of those without a prior are spread in their logit."""
+    """Return (start, variant) positions. Half the unpooled values are spread in their logit."""
     lanes = np.repeat(region, _VARIANTS)
     drawn = prior.box.take(lanes).position(prior.draw_levels(rng, lanes, hyper))
     drawn = drawn.reshape(len(region), _VARIANTS, -1)

@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     window_start: int
     window_ends: np.ndarray  # those still to come
     planned: np.ndarray | None = None
-    """`typical_cost` when tuning last changed. Moves that followed the latest would not be exact."""
+    """`typical_cost` when tuning last changed. Moves that followed the latest are not exact."""
 
     @classmethod
     def first(
