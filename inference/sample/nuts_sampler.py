@@ -23,6 +23,7 @@ from epiloop.inference.sample.tuning.adaptation import (
 )
 from epiloop.inference.sample.tuning.outliers import move_outliers
 from epiloop.inference.sample.tuning.warmup import (
+    REVISIONS,
     SHORT_WINDOW_ENDS,
     Tuning,
     adapted_steps,
@@ -36,7 +37,7 @@ _FIRST_STEP, _FIRST_JOINT_STEP = 0.1, 0.3
 _LAYERS = 5  # of a shear transform
 _FEWEST_TO_SHEAR = 16  # regional parameters, less walks. A small model gains less than it costs
 _WINDOWS_WITH_JUMPS = 2  # the last. Their sweeps alone might leave a peak forgotten
-_FEWEST_TO_RELEARN, _MOST_TO_RELEARN = 50, 400  # kept sweeps
+_RELEARNINGS, _MOST_TO_RELEARN = range(50, REVISIONS[-1] + 1, 10), 400  # kept sweeps
 _RARE_DIVERGENCE = 0.01  # share of sweeps
 
 
@@ -111,11 +112,10 @@ class Nuts:
         state = state._replace(chains=chains, tuning=state.tuning.after(sweep))
         if chains.sweep <= setup.warmup:
             return _planned(self._warmed(state, [*history, sweep])), [sweep]
-        if recent := since_revision([*history, sweep]):
-            state = self._with_steps(self._with_budget(state, recent), recent, 1.0)
-            if self.joint is None and state.sheared and len(history) >= _FEWEST_TO_RELEARN:
-                state = self._revised(state, [*history, sweep])
-            state = _planned(state)
+        if recent := since_revision(kept := [*history, sweep]):
+            state = _planned(self._with_steps(self._with_budget(state, recent), recent, 1.0))
+        if self.joint is None and state.sheared and len(kept) in _RELEARNINGS:
+            state = self._revised(state, kept)
         return state, [sweep._replace(training=None)]
 
     def _move_regions(
@@ -197,8 +197,15 @@ class Nuts:
         return self._with_budget(state, since) if 4 * count >= setup.warmup else state
 
     def _revised(self, state: NutsState, kept: Sequence[Sweep]) -> NutsState:
-        """Learn again the geometry of the regions that lag, which warm-up had not seen whole."""
+        """Learn again the geometry of the regions that lag, which warm-up had not seen whole.
+
+        Between revisions, only those in which a chain is stranded do.
+        """
         lagging = budget.lagging(kept)
+        if len(kept) not in REVISIONS and state.mixture is not None:
+            lagging &= jumps.stranded(kept[-_RELEARNINGS.step :], state.shear, state.mixture)
+        if not lagging.any():
+            return state
         sweeps = with_gradients(self.setup, kept[-_MOST_TO_RELEARN:], np.flatnonzero(lagging))
         valid = np.broadcast_to(lagging, (self.setup.chains, len(sweeps), len(lagging)))
         return self._relearned(state, sweeps, valid)
