@@ -50,7 +50,7 @@ class Posterior:
 
     @property
     def searches(self) -> dict[str, list[float]]:
-        """Each `summed` total over all regions, at the best point of each independent search."""
+        """Each `summed` total over all regions, by each independent search and then at `best`."""
         return json.loads(self.best.attrs.get("searches", "{}"))
 
     @property

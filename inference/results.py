@@ -68,9 +68,14 @@ def still_tuning(posterior: Posterior) -> Posterior:
 
 
 def with_searches(posterior: Posterior, totals: Mapping[str, np.ndarray]) -> Posterior:
-    """Record what independent searches made of the totals, given by (search, region)."""
+    """Record what independent searches made of the totals, given by (search, region).
+
+    The best fit comes last. Searches may agree only because all missed a peak that was found later.
+    """
     sums = {
-        name: np.nansum(totals[name], 1).tolist() for name in posterior.summed if name in totals
+        name: [*np.nansum(totals[name], 1).tolist(), float(posterior.best[name].sum())]
+        for name in posterior.summed
+        if name in totals
     }
     return replace(posterior, best=posterior.best.assign_attrs(searches=json.dumps(sums)))
 

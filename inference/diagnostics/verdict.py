@@ -180,7 +180,7 @@ def _search_notes(posterior: Posterior) -> Iterator[str]:
         low, high = np.quantile(posterior.widened().draws[name].sum("region"), [0.025, 0.975])
         if np.ptp(found) > (high - low) / 2:
             yield (
-                f"The totals depend on the search: independent searches put "
+                f"The totals depend on the search: separate searches put "
                 f"{name.replace('_', ' ')} at {min(found):,.0f} and {max(found):,.0f}. Another "
                 "seed may give another interval."
             )

@@ -6,6 +6,7 @@ import xarray as xr
 
 from epiloop.inference.diagnostics.verdict import diagnose, summarise
 from epiloop.inference.posterior import Posterior
+from epiloop.inference.results import with_searches
 
 DIMS, SHAPE = ("chain", "draw", "region"), (4, 200, 40)
 REGIONS = [f"R{index}" for index in range(SHAPE[2])]
@@ -52,6 +53,14 @@ def test_it_says_when_the_totals_depend_on_the_search(other, depends):
     fit = posterior()
     fit = replace(fit, best=fit.best.assign_attrs(searches=f'{{"true_cases": [40000, {other}]}}'))
     assert diagnose(fit).depends_on_search == ("on the search" in diagnose(fit).verdict) == depends
+
+
+@pytest.mark.parametrize(("each", "depends"), [(1000.0, False), (800.0, True)])
+def test_searches_that_agree_are_still_held_against_the_best_fit(each, depends):
+    fit = posterior()
+    fit = replace(fit, best=fit.best.assign(true_cases=("region", np.full(SHAPE[2], 1000.0))))
+    fit = with_searches(fit, {"true_cases": np.full((2, SHAPE[2]), each)})
+    assert diagnose(fit).depends_on_search == depends
 
 
 def test_only_counts_are_summed_over_regions():
