@@ -15,6 +15,7 @@ MOST = 8
 _TAILS = 20  # degrees of freedom
 _FEWEST_POINTS, _FEWEST_TO_SPLIT = 10, 100
 _LONG = 1.8  # a width, in units of the metric, at which a component is worth splitting
+_REACH = 2.5  # widths. Without it, chains draw too seldom from the ends of a ridge
 _TWO_PEAKS = 0.8  # the share of variance that a cut then removes. In a normal it is 0.64
 
 
@@ -62,6 +63,13 @@ def _halves(scale: np.ndarray, draws: np.ndarray, fine: bool) -> tuple[float, np
     return worth * float(gain.max()), along >= ordered[below[gain.argmax()]]
 
 
+def _reaching(scale: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return the `widened` scale, stretched along the slowest axis to places not yet visited."""
+    axes, widths = principal_axes(scale, draws)
+    reach = _REACH * max(widths[0], 1.0) * axes[:, 0]
+    return np.linalg.qr(np.vstack([widened(scale, draws).T, reach]), mode="r").T
+
+
 def learn_mixture(
     draws: np.ndarray, gradients: np.ndarray, peak: np.ndarray, scale: np.ndarray, trust: float,
     *, fine: bool,
@@ -81,9 +89,8 @@ def learn_mixture(
     mixture = Mixture.none(len(scale))
     for index, own in enumerate(parts):
         mixture.centre[index] = draws[own].mean(0)
-        mixture.scale[index] = widened(
-            adapted(scale, draws[own], gradients[own], trust), draws[own]
-        )
+        local = adapted(scale, draws[own], gradients[own], trust)
+        mixture.scale[index] = (_reaching if fine else widened)(local, draws[own])
     if not np.isfinite(np.linalg.inv(mixture.scale)).all():
         raise np.linalg.LinAlgError
     return mixture._replace(number=np.array(len(parts)))
