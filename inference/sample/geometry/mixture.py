@@ -67,7 +67,7 @@ def _reaching(scale: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Return the `widened` scale, stretched along the slowest axis to places not yet visited."""
     axes, widths = principal_axes(scale, draws)
     reach = _REACH * max(widths[0], 1.0) * axes[:, 0]
-    return np.linalg.qr(np.vstack([widened(scale, draws).T, reach]), mode="r").T
+    return np.linalg.qr(np.vstack([widened(scale, draws).T, reach])).R.T
 
 
 def learn_mixture(
