@@ -58,13 +58,12 @@ def draw_means(prior: Prior, free: Free, chains: Chains, rng: np.random.Generato
 
 
 def request(
-    rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, max_depth: np.ndarray | int,
-    min_depth: np.ndarray | int = 0,
+    rng: np.random.Generator, moves: np.ndarray, step_size: np.ndarray, max_depth: np.ndarray,
+    min_depth: np.ndarray,
 ) -> nuts.Request:  # fmt: skip
     """Return each lane's request, with a seed of its own."""
     seeds, lanes = rng.integers(2**63, size=len(moves)), len(moves)
-    depths = (np.full(lanes, depth) for depth in (max_depth, min_depth))
-    return nuts.Request(np.ones(lanes, bool), seeds, moves, step_size, *depths)
+    return nuts.Request(np.ones(lanes, bool), seeds, moves, step_size, max_depth, min_depth)
 
 
 def move_jointly(

@@ -119,10 +119,8 @@ def trajectories(
         point, *result = yield from _trajectory(integrator, start, steps, rng)
         results.append(result)
     acceptance, given_up = np.mean(results, axis=0)
-    gain, counts = (
-        point.log_density - first.log_density,
-        (integrator.diverged, integrator.gradients),
-    )
+    gain = point.log_density - first.log_density
+    counts = integrator.diverged, integrator.gradients
     return Outcome(point.position, gain, acceptance, *counts, point.energy, given_up > 0)
 
 

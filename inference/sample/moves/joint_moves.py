@@ -49,7 +49,8 @@ class JointScale(NamedTuple):
 
     def step(self, whitened: np.ndarray) -> np.ndarray:
         """Return the change in (chain, coordinate) vectors."""
-        count, change = self.columns.shape[1], whitened[:, : self.columns.shape[1]] @ self.columns.T
+        count = self.columns.shape[1]
+        change = whitened[:, :count] @ self.columns.T
         own = whitened[:, count:].reshape(len(whitened), len(self.blocks), -1, 1)
         change[:, count:] += (self.blocks @ own).reshape(len(whitened), -1)
         return change

@@ -149,7 +149,7 @@ def _last_reports(lanes: NutsLanes, density: SlotDensity) -> nuts.Report:
         density.release(done)
 
 
-def statistics(report: nuts.Report, request: nuts.Request) -> Stats:
+def _statistics(report: nuts.Report, request: nuts.Request) -> Stats:
     """Return the statistics of each lane's trees together, and the energy of its last."""
     counts = report.counts
     return Stats(
@@ -171,7 +171,7 @@ def trajectories(
     end = lanes.position + (lanes.scale * report.position[:, None]).sum(2)
     gradient = solve(lanes.scale.mT, report.gradient[..., None])[..., 0]
     gain = report.log_density - report.counts.first_log_density
-    return end, gradient, gain, statistics(report, lanes.request)
+    return end, gradient, gain, _statistics(report, lanes.request)
 
 
 def move(target: Target, job: tuple[Start, np.ndarray, nuts.Request]) -> Moved:
