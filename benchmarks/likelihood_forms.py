@@ -23,9 +23,9 @@ from epiloop.analysis.estimates.paths import quantiles
 from epiloop.analysis.estimates.tables import fitted_counts
 from epiloop.analysis.forecasting.forecast import forecast
 from epiloop.analysis.forecasting.hubverse import QUANTILES, weekly
+from epiloop.analysis.parameter_files import read_parameters
 from epiloop.analysis.synthetic.reports import synthesise
 from epiloop.analysis.validation.holdout import score
-from epiloop.analysis.vensim.parameter_files import read_parameters
 from epiloop.data_pipeline.panel import Panel
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings

@@ -73,7 +73,7 @@ def measure(row: str) -> None:
     import numpy as np
 
     import epiloop
-    from epiloop.analysis.vensim.parameter_files import read_parameters
+    from epiloop.analysis.parameter_files import read_parameters
     from epiloop.inference.target import Block, Target
     from epiloop.models.backends.batching import blocks
     from epiloop.models.backends.xla import XlaKernels

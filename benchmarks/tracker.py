@@ -22,8 +22,8 @@ import numpy as np
 import pandas as pd
 
 import epiloop
-from epiloop.analysis.forecasting import hub_files
 from epiloop.analysis.forecasting.trends import trends
+from epiloop.analysis.hubs import files as hub_files
 from epiloop.analysis.synthetic.renewal import LAST, renewal_epidemic, step
 from epiloop.analysis.validation.hub_scores import score_tables, scored_weeks
 

@@ -17,7 +17,7 @@ from epiloop.data_pipeline.preparing.cautions import warn_if_past, warn_if_short
 from epiloop.data_pipeline.preparing.folder import MANIFEST
 from epiloop.data_pipeline.preparing.prepare import prepare
 from epiloop.data_pipeline.preparing.prepared import read_prepared
-from epiloop.data_pipeline.published import vensim
+from epiloop.data_pipeline.published import covidglobal
 from epiloop.data_pipeline.published.companions import LOADERS
 from epiloop.data_pipeline.published.datasets import DATASETS, NATIONS_INPUTS, SOURCES, fetch
 from epiloop.data_pipeline.published.sources import is_source
@@ -80,8 +80,8 @@ def _stored(data: StrPath) -> Panel | None:
 def _folder(path: Path) -> Panel:
     if (path / MANIFEST).exists():
         return read_prepared(path)
-    if vensim.input_files(path):
-        return vensim.read_vensim_folder(path)
+    if covidglobal.input_files(path):
+        return covidglobal.read_vensim_folder(path)
     raise InputError(
         f"{path} is neither a prepared folder (it has no {MANIFEST}) nor a folder of Vensim inputs "
         "(it has no FlowData*.csv). Make one with `epiloop prepare FILE... --out FOLDER`."
@@ -91,8 +91,8 @@ def _folder(path: Path) -> Panel:
 def _named(name: str) -> Panel:
     if name != "nations-2020":
         return LOADERS[name]()
-    for stem in vensim.INPUT_FILES:
+    for stem in covidglobal.INPUT_FILES:
         folder = fetch(name, f"{NATIONS_INPUTS}/{stem}_20201220.csv").parent
     with suppress(InputError):  # a fit does without the published estimates
         fetch(name, f"{NATIONS_INPUTS}/Updated_20201220.out")
-    return replace(vensim.read_vensim_folder(folder), name=name)
+    return replace(covidglobal.read_vensim_folder(folder), name=name)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epiloop.analysis.forecasting.hub_files import dates, numbers, read_table, spelt_as, texts
+from epiloop.analysis.hubs.files import dates, numbers, read_table, spelt_as, texts
 from epiloop.analysis.hubs.paths import Versions
 from epiloop.analysis.hubs.tasks import Round, Target, read_rounds
 from epiloop.data_pipeline.errors import InputError

@@ -10,9 +10,9 @@ import pandas as pd
 
 from epiloop.analysis.hubs.clone import Clone
 from epiloop.analysis.hubs.forecaster import Choices, Forecaster, Series, disease_of
+from epiloop.analysis.hubs.growth import trend_table
 from epiloop.analysis.hubs.page import page
 from epiloop.analysis.hubs.tasks import Round
-from epiloop.analysis.hubs.trends import trend_table
 from epiloop.analysis.hubs.validity import faults
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath, atomic_write, write_csv

@@ -16,7 +16,7 @@ from epiloop.analysis.forecasting.forecast import assumptions, extended
 from epiloop.analysis.forecasting.scenarios import PROJECTED_DAYS, policy_start
 from epiloop.analysis.forecasting.scenarios_toml import find_scenario
 from epiloop.analysis.papers import Headline, Reproduction, nations_figures
-from epiloop.analysis.vensim.parameter_files import read_parameters
+from epiloop.analysis.parameter_files import read_parameters
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.load import load
 from epiloop.data_pipeline.published.datasets import NATIONS_INPUTS, fetch

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from epiloop.analysis.forecasting.forecast import extended, forecasts, quantile_draws
-from epiloop.analysis.forecasting.hub_files import KEYS
 from epiloop.analysis.forecasting.hubverse import TARGETS, WEEK, Hub, first_week, hub_table
 from epiloop.analysis.forecasting.scenarios import BASELINE as NO_CHANGE
+from epiloop.analysis.hubs.files import KEYS
 from epiloop.analysis.results import Results, check_folder
 from epiloop.analysis.run_folder import FORMAT, read_manifest, write_manifest
 from epiloop.analysis.validation import figures

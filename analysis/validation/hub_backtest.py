@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloop.analysis.forecasting import hub_files
-from epiloop.analysis.forecasting.hub_files import KEYS
 from epiloop.analysis.forecasting.hubverse import QUANTILES
+from epiloop.analysis.hubs import files as hub_files
 from epiloop.analysis.hubs.clone import Clone, Unforecastable
+from epiloop.analysis.hubs.files import KEYS
 from epiloop.analysis.hubs.forecaster import Choices, Forecaster, Series
 from epiloop.analysis.hubs.paths import WEEK
 from epiloop.analysis.hubs.tasks import Round, round_on

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloop.analysis.forecasting.hub_files import KEYS
 from epiloop.analysis.forecasting.hubverse import QUANTILES, WEEK, first_week
+from epiloop.analysis.hubs.files import KEYS
 from epiloop.analysis.validation.holdout import score
 from epiloop.analysis.validation.scores import bias, weighted_interval_score
 

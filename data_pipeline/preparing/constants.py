@@ -12,7 +12,7 @@ from epiloop.data_pipeline.changes import Changes, logger, some
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.panel import DAYS_PER_YEAR
 from epiloop.data_pipeline.places import vensim_name
-from epiloop.data_pipeline.published import vensim
+from epiloop.data_pipeline.published import covidglobal
 from epiloop.data_pipeline.published.datasets import NATIONS_INPUTS, fetch
 from epiloop.data_pipeline.reading.columns import DATE_CONSTANTS, INTERVENTIONS
 from epiloop.data_pipeline.reading.gazetteer import Gazetteer
@@ -48,11 +48,11 @@ def authors_tables(needed: bool) -> Authors:
     if needed:
         try:
             path = fetch("nations-2020", f"{NATIONS_INPUTS}/ConstantData_20201220.csv")
-            tables = vensim.read_input_file(path)
-            weather = vensim.by_region(tables["CRW"]).loc[:, _FIRST_SOUND_WEATHER_DAY:]
+            tables = covidglobal.read_input_file(path)
+            weather = covidglobal.by_region(tables["CRW"]).loc[:, _FIRST_SOUND_WEATHER_DAY:]
             return Authors(
-                vensim.named_constants(vensim.by_region(tables["DataConstants"])),
-                vensim.by_date(weather.dropna(axis=1, how="all")).to_pandas(),
+                covidglobal.named_constants(covidglobal.by_region(tables["DataConstants"])),
+                covidglobal.by_date(weather.dropna(axis=1, how="all")).to_pandas(),
             )
         except (InputError, KeyError) as error:
             logger.warning("Doing without the authors' country constants. %s", error)

@@ -14,7 +14,7 @@ from epiloop.data_pipeline.evidence.adding import admissions_as_reports
 from epiloop.data_pipeline.evidence.files import as_evidence
 from epiloop.data_pipeline.evidence.variants import as_variants
 from epiloop.data_pipeline.places import country_by_name, country_key, fold
-from epiloop.data_pipeline.published import vensim
+from epiloop.data_pipeline.published import covidglobal
 from epiloop.data_pipeline.reading.columns import ALL_COUNTS, OBSERVED_FIELDS, assign_fields
 from epiloop.data_pipeline.reading.decoding import unpack
 from epiloop.data_pipeline.reading.gazetteer import is_total
@@ -151,19 +151,19 @@ def _as_estimates(table: Table, reading: Reading) -> Source | None:
 
 def _read_vensim(path: Path, reading: Reading) -> Source:
     """Read one of the authors' wide files as raw data, to be checked like any other."""
-    tables = vensim.read_input_file(path)
+    tables = covidglobal.read_input_file(path)
     for name in {name for table in tables.values() for name in table.index if name}:
         key = country_by_name(name)
         reading.known.country(key) if key else reading.known.other(name)
-    fields = {**vensim.SERIES, "DataCmltTest": "total_tests", "CRW": "weather"}
+    fields = {**covidglobal.SERIES, "DataCmltTest": "total_tests", "CRW": "weather"}
     series = {
-        field: vensim.by_date(vensim.by_region(tables[variable])).to_series().dropna()
+        field: covidglobal.by_date(covidglobal.by_region(tables[variable])).to_series().dropna()
         for variable, field in fields.items()
         if variable in tables
     }
     constants = None
     if "DataConstants" in tables:
-        constants = vensim.named_constants(vensim.by_region(tables["DataConstants"]))
+        constants = covidglobal.named_constants(covidglobal.by_region(tables["DataConstants"]))
         constants = constants.reset_index().assign(year=np.nan)
     # Its rows are variables, so the ledger has an entry for each region and day instead.
     reports = pd.DataFrame(series) if series else None

@@ -12,7 +12,7 @@ from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.places import country_name, vensim_name
-from epiloop.data_pipeline.published import vensim
+from epiloop.data_pipeline.published import covidglobal
 from epiloop.data_pipeline.published.companions_transfer import populations, transfer_panel
 from epiloop.data_pipeline.published.datasets import NATIONS_INPUTS, fetch, find_local
 
@@ -97,7 +97,7 @@ def _seirb_weather() -> xr.DataArray | None:
         return _by_date(read_table(decoded))
     try:
         path = fetch("nations-2020", f"{NATIONS_INPUTS}/ConstantData_20201220.csv")
-        return vensim.by_date(vensim.by_region(vensim.read_input_file(path)["CRW"]))
+        return covidglobal.by_date(covidglobal.by_region(covidglobal.read_input_file(path)["CRW"]))
     except InputError as error:
         logger.warning("Going on without weather, which changes the results. %s", error)
         return None

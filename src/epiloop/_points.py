@@ -11,8 +11,8 @@ import xarray as xr
 
 from epiloop._data import Data, load_for
 from epiloop._result import Fit, open_run
+from epiloop.analysis.parameter_files import Point, read_point, read_table_of_estimates
 from epiloop.analysis.run_folder import RunFolder
-from epiloop.analysis.vensim.parameter_files import Point, read_point, read_table_of_estimates
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel

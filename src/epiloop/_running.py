@@ -14,8 +14,8 @@ import xarray as xr
 from epiloop import _storage
 from epiloop._result import Fit, open_run
 from epiloop.analysis.forecasting.trends import by_date, has_trends, trends
+from epiloop.analysis.parameter_files import write_parameters
 from epiloop.analysis.run_folder import FORMAT, Manifest, RunFolder
-from epiloop.analysis.vensim.parameter_files import write_parameters
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import write_csv, write_error
 from epiloop.data_pipeline.storing import iso

@@ -13,14 +13,14 @@ from epiloop.analysis.estimates.series import run_to
 from epiloop.analysis.forecasting.forecast import assumptions, extended
 from epiloop.analysis.forecasting.scenarios import apply
 from epiloop.analysis.forecasting.scenarios_toml import ScenarioLike, find_scenario
-from epiloop.analysis.vensim.comparison import vensim_run
-from epiloop.analysis.vensim.points import element_values, run_by_region
+from epiloop.analysis.parity import vensim_run
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.files import DateLike, StrPath
 from epiloop.data_pipeline.published.companions_transfer import Interventions
 from epiloop.models import simulation
 from epiloop.models.choices.settings import with_constants
 from epiloop.models.record import Model
+from epiloop.models.vensim.fitting.points import element_values, run_by_region
 
 
 def simulate(

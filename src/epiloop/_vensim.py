@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epiloop.analysis.vensim.runs import TOLERANCE, Comparison, compared, run_table
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.vensim.settings import read_list, read_payoff
 from epiloop.models.vensim.payoff import add_payoff
 from epiloop.models.vensim.project import Paths, Project
+from epiloop.models.vensim.results import TOLERANCE, Comparison, compared, run_table
 from epiloop.models.vensim.run import method_of
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from epiloop.analysis.vensim.parameter_files import read_parameters
+from epiloop.analysis.parameter_files import read_parameters
 from epiloop.cli import main
 from epiloop.data_pipeline.load import load
 from epiloop.models.nations import MODEL

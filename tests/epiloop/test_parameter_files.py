@@ -7,8 +7,8 @@ import xarray as xr
 
 import epiloop
 from epiloop._points import problem_at
-from epiloop.analysis.vensim.parameter_files import read_parameters, read_point, write_parameters
-from epiloop.data_pipeline.published.vensim import read_out
+from epiloop.analysis.parameter_files import read_parameters, read_point, write_parameters
+from epiloop.data_pipeline.published.covidglobal import read_out
 from epiloop.models.choices.catalogue import BUILT_IN, find_model
 from epiloop.models.nations import MODEL
 from epiloop.models.priors.prior import draw_from_prior

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epiloop.analysis.vensim.parameter_files import read_parameters
+from epiloop.analysis.parameter_files import read_parameters
 from epiloop.data_pipeline.load import load
-from epiloop.data_pipeline.published.vensim import read_vensim_folder
+from epiloop.data_pipeline.published.covidglobal import read_vensim_folder
 from epiloop.models.choices.settings import with_constants
 from epiloop.models.nations import MODEL, SECTORS, build
 from epiloop.models.nations.payoff import payoff

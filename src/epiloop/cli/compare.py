@@ -12,9 +12,9 @@ from epiloop.cli.options import option, parse_set, split_regions
 from epiloop.data_pipeline.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from epiloop.analysis.vensim.comparison import Differences
-    from epiloop.analysis.vensim.runs import Comparison
+    from epiloop.analysis.parity import Differences
     from epiloop.models.nations.payoff import Payoff
+    from epiloop.models.vensim.results import Comparison
 
 _ROWS = 12
 
@@ -49,7 +49,7 @@ def compare(
         options.refuse_unused(
             True, model=model, regions=regions, reading=reading, window=window != "vensim"
         )
-        from epiloop.analysis.vensim.runs import TOLERANCE
+        from epiloop.models.vensim.results import TOLERANCE
 
         tolerance = TOLERANCE if tolerance is None else tolerance
         with progress_display():
@@ -80,7 +80,7 @@ def compare(
         raise InputError("Give --params (a run, a .out file or `published`), or a second run.")
     with progress_display():
         from epiloop._points import problem_at
-        from epiloop.analysis.vensim.comparison import WINDOWS, against_table, vensim_payoff
+        from epiloop.analysis.parity import WINDOWS, against_table, vensim_payoff
 
         if window not in WINDOWS:
             raise unknown("window", window, WINDOWS)

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 def _hub(panel: "Panel", date: str | None, locations: Path | None, targets: list[str]) -> "Hub":
-    from epiloop.analysis.forecasting.hub_files import read_locations
     from epiloop.analysis.forecasting.hubverse import Hub
+    from epiloop.analysis.hubs.files import read_locations
     from epiloop.data_pipeline.files import parse_date
 
     names = {}

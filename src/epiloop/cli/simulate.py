@@ -65,7 +65,7 @@ def simulate(
     if not params:
         raise InputError("Give --params: a run, a .out file or `published`.")
     with progress_display():
-        from epiloop.analysis.vensim.comparison import as_table
+        from epiloop.analysis.parity import as_table
         from epiloop.data_pipeline.files import write_csv
 
         run = epiloop.simulate(

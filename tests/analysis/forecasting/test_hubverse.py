@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from epiloop.analysis.forecasting.hub_files import read_forecasts, read_locations, read_truth
 from epiloop.analysis.forecasting.hubverse import Hub, hubverse_table
+from epiloop.analysis.hubs.files import read_forecasts, read_locations, read_truth
 from epiloop.data_pipeline.errors import InputError
 
 DATES = pd.date_range("2020-12-10", "2021-01-05")

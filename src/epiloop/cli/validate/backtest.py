@@ -105,7 +105,7 @@ def backtest(
     from epiloop._data import is_raw, load_for
     from epiloop._setting_up import set_up
     from epiloop._vintages import vintages
-    from epiloop.analysis.forecasting import hub_files
+    from epiloop.analysis.hubs import files as hub_files
     from epiloop.analysis.validation.backtest import as_weeks, weekly_truth
     from epiloop.analysis.validation.backtest import backtest as check
     from epiloop.analysis.validation.study import Study

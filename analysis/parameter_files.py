@@ -15,19 +15,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloop.analysis.vensim.points import read_values, write_point
 from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath, parse_date
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.published.companions import read_estimates
-from epiloop.data_pipeline.published.vensim import DAY_ZERO, read_out
+from epiloop.data_pipeline.published.covidglobal import DAY_ZERO, read_out
 from epiloop.data_pipeline.reading.decoding import read_text
 from epiloop.data_pipeline.vensim.settings import write_out
 from epiloop.models.choices.catalogue import BUILT_IN, find_model
 from epiloop.models.problems.problem import Problem
 from epiloop.models.quantities import DATE, Constant, Parameter
 from epiloop.models.record import Model, plain_name
+from epiloop.models.vensim.fitting.points import read_values, write_point
 from epiloop.models.vensim.fitting.record import Reading
 
 _MEANS = "InputAve"

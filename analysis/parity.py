@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from epiloop.analysis.forecasting.forecast import extended
-from epiloop.analysis.vensim.parameter_files import input_means, source_names
+from epiloop.analysis.parameter_files import input_means, source_names
 from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel
-from epiloop.data_pipeline.published.vensim import read_results
+from epiloop.data_pipeline.published.covidglobal import read_results
 from epiloop.models.nations.payoff import Payoff, payoff
 from epiloop.models.problems.problem import Problem
 from epiloop.models.record import plain_name

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiloop.analysis.vensim.runs import run_table
 from epiloop.data_pipeline.files import StrPath, atomic_write
 from epiloop.data_pipeline.vensim.settings import read_changes
 from epiloop.data_pipeline.vensim.syntax import Numbers
@@ -16,6 +15,7 @@ from epiloop.models.record import Model
 from epiloop.models.vensim.fitting.record import Reading
 from epiloop.models.vensim.fitting.unknowns import Element
 from epiloop.models.vensim.project import as_paths
+from epiloop.models.vensim.results import run_table
 from epiloop.models.vensim.run import method_of
 
 

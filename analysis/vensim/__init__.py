@@ -1,1 +1,0 @@
-"""Parameters and results in Vensim's terms."""
