@@ -2,7 +2,8 @@
 
 - What a hub holds: `files` (any of its tables), `tasks`, `categories` and `clone`.
 - The forecast of one series: `signals`, `seasons`, `regression` and `paths`.
-- A round: `forecaster`, `outputs`, `validity`, `growth`, `page` and `submission`.
+- A round: `targets`, `forecaster`, `answers`, `outputs`, `validity` and `submission`.
+- Beside the submission: `growth` (R and the direction) and `page`.
 
 `validation` scores past rounds. A fitted model's weekly quantiles are in `forecasting.hubverse`.
 """

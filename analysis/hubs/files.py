@@ -101,7 +101,7 @@ def _regions(table: Table, panel: Panel) -> pd.Series:
 
 
 def _series(target: str) -> str | None:
-    if _NOT_WEEKLY_COUNTS.search(target := target.lower()):
+    if _NOT_WEEKLY_COUNTS.search(target := target.lower().replace("_", " ")):
         return None
     return next((name for words, name in _SERIES.items() if re.search(words, target)), None)
 

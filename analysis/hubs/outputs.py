@@ -5,8 +5,14 @@ import pandas as pd
 
 from epiloop.analysis.hubs.tasks import Output
 
-NUMERIC = ("quantile", "sample", "mean", "median", "cdf")
 _DIGITS = 8
+
+
+def is_numeric(output: Output) -> bool:
+    """Return whether an output type follows from draws of a number alone."""
+    if output.kind == "cdf":  # its ids may also be dates or the names of weeks
+        return bool(pd.to_numeric(pd.Series(output.ids), errors="coerce").notna().all())
+    return output.kind in ("quantile", "sample", "mean", "median")
 
 
 def _rows(tasks: pd.DataFrame, kind: str, ids: list, values: np.ndarray) -> pd.DataFrame:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
 from epiloop.analysis.hubs.forecaster import Series
-from epiloop.analysis.wording import number, short
+from epiloop.analysis.report.templates import template
+from epiloop.analysis.wording import short
 
 _SHOWN = 16  # weeks of data
 _WIDTH, _HEIGHT = 300, 120
@@ -54,10 +54,7 @@ def _section(series: Series, trends: pd.DataFrame) -> dict[str, Any]:
 
 def page(title: str, drawn: Sequence[Series], trends: pd.DataFrame, notes: Sequence[str]) -> str:
     """Return the report. All that it prints is escaped."""
-    loader = jinja2.PackageLoader("epiloop.analysis.hubs", ".")
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters["number"] = number
     sections = [_section(series, trends) for series in drawn]
-    return environment.get_template("page.html").render(
+    return template("submission.html").render(
         title=title, sections=sections, notes=notes, width=_WIDTH, height=_HEIGHT
     )

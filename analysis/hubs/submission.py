@@ -8,10 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from epiloop.analysis.hubs.answers import submission_table
 from epiloop.analysis.hubs.clone import Clone
-from epiloop.analysis.hubs.forecaster import Choices, Forecaster, Series, disease_of
+from epiloop.analysis.hubs.forecaster import Choices, Forecaster, Series
 from epiloop.analysis.hubs.growth import trend_table
 from epiloop.analysis.hubs.page import page
+from epiloop.analysis.hubs.targets import disease_of
 from epiloop.analysis.hubs.tasks import Round
 from epiloop.analysis.hubs.validity import faults
 from epiloop.data_pipeline.errors import InputError
@@ -111,7 +113,7 @@ def make_submission(
     """Forecast a round from the data known on `as_of`, and check the result against its tasks."""
     known = clone.known(round.date, as_of)
     forecaster = Forecaster(clone, round, known, choices)
-    drawn, table = forecaster.draw(), forecaster.table()
+    drawn, table = forecaster.draw(), submission_table(forecaster)
     notes = [*forecaster.notes, *map(_learned, drawn)]
     if found := list(faults(table, round)):
         raise InputError(" ".join([f"The hub would refuse the file: {'; '.join(found)}.", *notes]))

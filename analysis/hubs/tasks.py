@@ -14,6 +14,7 @@ from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import parse_date
 from epiloop.data_pipeline.reading.decoding import read_text
 
+END_DATES = ("target_end_date", "target_date")
 _ROUND_IDS = ("reference_date", "origin_date", "forecast_date", "nowcast_date")
 
 
@@ -77,6 +78,8 @@ def _listed(entry: Mapping[str, Any], *keys: str) -> tuple[Any, ...]:
 def _output(kind: str, entry: Mapping[str, Any]) -> Output:
     samples = entry["output_type_id_params"] if kind == "sample" else {}
     ids, value = {} if samples else entry["output_type_id"], entry["value"]
+    limits = ("min_samples_per_task", "max_samples_per_task", "max_length")
+    samples = {k: int(x) if k in limits else x for k, x in samples.items() if x is not None}
     if samples and not 0 < samples["min_samples_per_task"] <= samples["max_samples_per_task"]:
         raise ValueError("min_samples_per_task must be from 1 to max_samples_per_task")
     listed = _listed(ids, "required", "optional")

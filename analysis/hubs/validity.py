@@ -65,7 +65,7 @@ def _of_output(rows: pd.DataFrame, output: Output, ids: list[str]) -> Iterator[s
     if output.ids and not (names.isin(output.ids).all() and (sizes == len(output.ids)).all()):
         yield "ids other than those listed"
     elif output.kind in ("quantile", "cdf"):
-        order = names.map({name: k for k, name in enumerate(output.ids)}).sort_values().index
+        order = pd.to_numeric(names, errors="coerce").sort_values(kind="stable").index
         if (values[order].groupby(task).diff() < 0).any():
             yield "values that fall"
     if output.kind == "pmf" and (abs(values.groupby(task).sum() - 1) > 1e-8).any():

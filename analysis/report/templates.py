@@ -1,4 +1,4 @@
-"""The templates of the report and the simulator, which share their styles and their parts."""
+"""The templates of the reports and the simulator, which share their styles and their parts."""
 
 from functools import cache
 
@@ -12,8 +12,8 @@ from epiloop.analysis.wording import number, short
 
 @cache
 def template(name: str) -> jinja2.Template:
-    """Return a template of either page. All that it prints is escaped."""
-    folders = ("epiloop.analysis.report", "epiloop.analysis.explore")
+    """Return a template of any page. All that it prints is escaped."""
+    folders = ("epiloop.analysis.report", "epiloop.analysis.explore", "epiloop.analysis.hubs")
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader([jinja2.PackageLoader(folder, ".") for folder in folders]),
         autoescape=True,

@@ -1,3 +1,4 @@
+import copy
 import json
 import shutil
 
@@ -149,6 +150,26 @@ def test_shares_other_outputs_and_age_groups_in_parquet(hub):
     assert any("wk flu hosp rate change is skipped" in note for note in sent.notes)
 
 
+def test_a_target_in_two_tasks_is_drawn_once(hub, sent):
+    first, changes, *_ = hub.tasks
+    second = copy.deepcopy(first)
+    first["task_ids"]["location"]["optional"] = list(PEOPLE)
+    second["task_ids"]["location"]["optional"] = ["All"]
+    second["task_ids"]["horizon"]["optional"] = [0, 1]
+    second["output_type"]["cdf"] = {
+        "output_type_id": {"required": [2000, 500]},
+        "value": {"type": "double"},
+    }
+    changes["task_ids"]["location"]["optional"] = ["Elsewhere"]
+    hub.tasks.append(second)
+    apart = submit(hub.saved())
+    assert medians(apart)["All"].dropna().index.tolist() == [0, 1]
+    np.testing.assert_allclose(medians(apart).loc[0:1], medians(sent).loc[0:1], rtol=0.1)
+    assert len(apart.trends) == len(sent.trends)
+    assert any("rate change is skipped: none of its locations" in x for x in apart.notes)
+    assert "All is taken for all the other places together." in apart.notes
+
+
 def test_the_command_writes_once(hub, cli, tmp_path):
     (hub.path / "auxiliary-data/locations.csv").write_text(
         "location,location_name,population\n1,<b>One,12000000\n"
@@ -169,6 +190,11 @@ def test_the_command_writes_once(hub, cli, tmp_path):
         (lambda hub: None, ["--reference-date", "2023-12-25"], "not a round"),
         (lambda hub: None, ["--model-id", "../b"], "like team-model"),
         (lambda hub: None, ["--holidays", "soon"], "holidays"),
+        (
+            lambda hub: hub.tasks[0]["task_ids"]["horizon"].update(optional=[0]),
+            ["--reference-date", "2023-11-04", "--as-of", "2024-02-01"],
+            "long after its weeks",
+        ),
         (lambda hub: hub.tasks[0].pop("output_type"), [], "lacks 'output_type' in round 1"),
         (lambda hub: hub.config.update(rounds=3), [], "does not follow"),
         (lambda hub: hub.tasks.pop(0), [], "No target"),
