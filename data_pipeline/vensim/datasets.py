@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epiloop.data_pipeline.changes import logger
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath, atomic_write, escape_cell, unescape_cell
 from epiloop.data_pipeline.reading.decoding import check_workbook_size, read_text, to_utf8, unpack
@@ -23,6 +24,9 @@ Key = tuple[str, ...]
 
 _MISSING = re.compile(r"|:?na:?|n/a|nan|null|-+|—|\?|#.*", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*")
+_DOTTED_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?\s*")
+_TIME = re.compile(r"time(?: ?[(\[].*)?")
+_TIME_UNIT = re.compile(r"t|(?:second|minute|hour|day|week|month|quarter|year)s?")
 _TITLE_ROWS = 10
 
 
@@ -112,11 +116,15 @@ def delimited(path: Path, delimiter: str = "") -> Rows:
         return [
             [c.strip('"') if not math.isnan(number(c.strip('"'))) else c for c in r] for r in rows
         ]
-    if delimiter == ";":
-        return [
-            [c.replace(",", ".") if _DECIMAL_COMMA.fullmatch(c) else c for c in r] for r in rows
-        ]
+    if delimiter == ";" and any(_DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row):
+        return [list(map(_with_decimal_point, row)) for row in rows]
     return rows
+
+
+def _with_decimal_point(cell: str) -> str:
+    if _DECIMAL_COMMA.fullmatch(cell) or _DOTTED_THOUSANDS.fullmatch(cell):
+        return cell.replace(".", "").replace(",", ".")
+    return cell
 
 
 class Workbook(NamedTuple):
@@ -193,6 +201,10 @@ def read_datasets(paths: Iterable[Path]) -> dict[Key, Series]:
     return {key_of(series.name): series for path in paths for series in read_series(path)}
 
 
+def _no_time(origin: str, cell: str) -> InputError:
+    return InputError(f"{origin}: {cell[:40]!r} is no time. Times are numbers in the model's unit.")
+
+
 def _from_dat(path: Path) -> Iterator[Series]:
     found: dict[Key, tuple[Name, list[float], list[str]]] = {}
     current = None
@@ -200,6 +212,8 @@ def _from_dat(path: Path) -> Iterator[Series]:
         if not (words := line.split()):
             continue
         if not math.isfinite(time := number(words[0])):
+            if re.match(r"[-+.]?\d", words[0]):
+                raise _no_time(f"{path}, line {count}", words[0])
             label = re.match(r'(?:"[^"]*+"|[^/])*+', line)
             if (name := parse_name(label[0] if label else line)).text.endswith(">"):
                 raise InputError(f"{path}, line {count}: a time base of its own is not supported.")
@@ -236,20 +250,34 @@ def _is_number(cell: str) -> bool:
     return math.isfinite(number(cell))
 
 
+def _heading(cell: str) -> str:
+    """Return how a header compares, with `time` for `Time (Day)` too."""
+    return "time" if _TIME.fullmatch(name := key(cell)) else name
+
+
 def _from_table(rows: Rows, origin: str) -> Iterable[Series]:
     rows = [_rejoined(row) for row in rows if any(map(str.strip, row))]
-    starts = (k for k, row in enumerate(rows[:_TITLE_ROWS]) if "time" in map(key, row[:20]))
+    starts = (k for k, row in enumerate(rows[:_TITLE_ROWS]) if "time" in map(_heading, row[:20]))
     if len(rows := rows[next(starts, 0) :]) < 2:
         return ()
-    header, keys = rows[0], [key(cell) for cell in rows[0]]
+    header, keys = rows[0], [_heading(cell) for cell in rows[0]]
     first = next((k for k, cell in enumerate(header) if _is_number(cell)), None)
-    if first and ("time" in keys or not keys[0] or sum(map(_is_number, header)) > 2):
+    many = sum(map(_is_number, header)) > 2 and keys[0] != key(rows[1][0])
+    if first and ("time" in keys or not keys[0] or many):
         return _across(rows, first, origin)
     if first or (keys[-2:] == ["time", "value"] and not _is_number(rows[1][0])):
         return _listed(rows, origin)
-    if "time" in keys or _is_number(rows[1][0]):
-        return _down(rows, keys.index("time") if "time" in keys else 0, origin)
-    return ()
+    if "time" in keys:
+        return _down(rows, keys.index("time"), origin)
+    if not _is_number(rows[1][0]):
+        return ()
+    if not _TIME_UNIT.fullmatch(keys[0]):
+        for other in filter(_TIME_UNIT.fullmatch, keys):
+            raise InputError(
+                f"{origin}: its times may be in its first column or in {other!r}. Head them `Time`."
+            )
+        logger.warning("%s has no column `Time`, so its first is taken for the times.", origin)
+    return _down(rows, 0, origin)
 
 
 def _across(rows: Rows, first: int, origin: str) -> Iterator[Series]:
@@ -262,6 +290,8 @@ def _across(rows: Rows, first: int, origin: str) -> Iterator[Series]:
         labels = [cell for cell in row[:first] if cell.strip()]
         for cell in filter(_is_number, labels[1:]):
             raise InputError(f"{origin}: {labels[0]} has the value {cell} under no time.")
+        for cell in filter(_is_number, row[first + len(times) :] if labels else ()):
+            raise InputError(f"{origin}: {labels[0]} has the value {cell} after the last time.")
         if labels and len(row) > first:
             cells = row[first : first + len(times)]
             yield Series(_named(labels[0], labels[1:]), times, cells, origin)
@@ -271,6 +301,10 @@ def _listed(rows: Rows, origin: str) -> Iterator[Series]:
     found: dict[tuple[str, ...], list[tuple[float, str]]] = defaultdict(list)
     for row in rows:
         first = next((k for k, cell in enumerate(row[:-1]) if _is_number(cell)), None)
+        if first is None and len(row) > 2 and _is_number(row[-1]):
+            raise _no_time(origin, row[-2])
+        if first and any(map(_is_number, row[first + 2 :])):
+            raise InputError(f"{origin}: {row[0]} has several values at time {row[first]}.")
         if first:
             found[tuple(row[:first])].append((float(row[first]), row[first + 1]))
     for (label, *subscripts), points in found.items():
@@ -283,15 +317,14 @@ def _down(rows: Rows, time: int, origin: str) -> Iterator[Series]:
     body = [row + [""] * (width - len(row)) for row in rows[1:]]
     for row in body:
         if not _is_number(row[time]):
-            raise InputError(
-                f"{origin}: {row[time][:40]!r} is no time. Times are numbers in the model's unit."
-            )
+            raise _no_time(origin, row[time])
         if any(map(str.strip, row[width:])):
             raise InputError(f"{origin}: the row of time {row[time]} is longer than the header.")
 
     def names_things(column: int) -> bool:
-        cells = (row[column].strip() for row in body)
-        return all(re.match(r'[^\W\d]|"', c) and not _MISSING.fullmatch(c) for c in cells)
+        cells = {row[column].strip() for row in body}  # NA is also a code for Namibia
+        named = all(re.match(r'[^\W\d]|"', cell) for cell in cells)
+        return named and not all(map(_MISSING.fullmatch, cells))
 
     subscripts = [column for column in range(width) if names_things(column)]
     groups: dict[tuple[str, ...], Rows] = defaultdict(list)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.vensim.settings import PayoffElement
 from epiloop.data_pipeline.vensim.syntax import NA, Equation, Name, key
@@ -86,7 +87,12 @@ def _terms(model: Translation, element: PayoffElement, policy: str) -> list[Term
         if element.kind == "P" and policy == "integral":
             node, weight = node * at.time_step, weight * at.time_step
     else:
-        datum = as_data(at, _on_steps(model, element, _data(at, element.data or name)), "raw")
+        series = _on_steps(model, element, _data(at, element.data or name))
+        bare = defined & np.reshape([not len(x) for x, _ in series], at.shape)
+        if bare.any():
+            labels = some(variable.labels(cells[bare]))
+            _log.warning("%s: the payoff leaves out %s, for want of data.", element.origin, labels)
+        datum = as_data(at, series, "raw")
         y = _ln(datum) if element.logarithmic else datum
         counted = datum > 0 if element.logarithmic else ~datum.equals(NA)
         node = counted.choose(ERRORS[element.kind](x, y, weight), 0)

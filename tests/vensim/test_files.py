@@ -34,6 +34,7 @@ FINAL TIME = 4"""
         ("a.csv", 'A title\n\nTime,"seen[North,f]"\n1,1.5\n2,NA\n3,-4\n'),
         ("a.csv", "Time;seen[North,f]\n3;-4\n1;1,5\n"),
         ("a.csv", "Rgn,sex,time,seen\nNorth,f,1,1.5\nSouth,f,1,7\nNorth,f,3,-4\n"),
+        ("a.csv", "Rgn,sex,Time (Day),seen\nNorth,f,1,1.5\nNA,f,1,7\nNorth,f,3,-4\n"),
         ("a.csv", "seen,North,f,1,1.5\nseen,North,f,3,-4\n"),
         ("a.csv", "variable,Rgn,sex,time,value\nseen,North,f,1,1.5\nseen,North,f,3,-4\n"),
     ],
@@ -41,6 +42,11 @@ FINAL TIME = 4"""
 def test_data_in_each_form(run, write, name, text):
     table = run(MODEL, data=write(name, text))
     assert table["seen[North,f]"].dropna().to_dict() == {1: 1.5, 3: -4}
+
+
+def test_beside_decimal_commas_a_point_parts_thousands(run, write):
+    table = run(MODEL, data=write("a.csv", "Time;seen[North,f]\n1;1.200\n3;1,5\n"))
+    assert table["seen[North,f]"].dropna().to_dict() == {1: 1200, 3: 1.5}
 
 
 def test_a_spreadsheet_and_later_files(run, write, tmp_path):
@@ -60,6 +66,11 @@ def test_a_spreadsheet_and_later_files(run, write, tmp_path):
         ("data", "a.csv", "Time,seen[North,f]\n2020-01-01,1\n", "is no time"),
         ("data", "a.csv", "Time,seen[North,f]\n1,1\n1,2\n", "two values at time 1"),
         ("data", "a.csv", "Time,,2\nseen[North,f],1,2\n", "value 1 under no time"),
+        ("data", "a.csv", "Time,1,2\nseen[North,f],1,200,1,500\n", "after the last time"),
+        ("data", "a.csv", "seen,North,f,1,1,200\nseen,North,f,2,7\n", "several values at time 1"),
+        ("data", "a.csv", "seen,North,f,1,1\nseen,North,f,2a,7\n", "'2a' is no time"),
+        ("data", "a.csv", ",Week,seen[North,f]\n0,2,1\n1,3,7\n", "first column or in 'week'"),
+        ("data", "a.dat", "seen[North,f]\n1 1\n1,5 7\n2 3\n", "line 3: '1,5' is no time"),
         ("data", "a.vdf", "", "Export Dataset"),
         ("params", "a.cin", "k[North] = 1\nkk = 2", "line 2: Unknown variable 'kk'"),
         ("params", "a.cin", "s[North] = 1", "no constant"),
@@ -101,6 +112,12 @@ def test_each_kind_of_payoff(mdl, write, text, value):
     data = write("a.csv", "Time,1,3\ns[North],2,7\nseen[North,f],2,7\n")
     found = epiloop.compare_vensim(mdl(MODEL), data=data, payoff=write("a.vpd", text))
     assert found.payoff == pytest.approx(value)
+
+
+def test_an_element_with_no_data_is_named(mdl, write, caplog):
+    data = write("a.csv", "Time,1,3\ns[North],2,7\ns[Suoth],2,7\n")
+    epiloop.compare_vensim(mdl(MODEL), data=data, payoff=write("a.vpd", "*CG\ns[Rgn]/1"))
+    assert "leaves out s[South], for want of data" in caplog.text
 
 
 def test_the_commands(cli, mdl, write, tmp_path):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import epiloop
@@ -19,6 +20,7 @@ from epiloop.models.backends.native.kernels import NativeKernels
 from epiloop.models.problems.problem import Problem
 from epiloop.models.problems.solve import first_stocks
 from epiloop.models.quantities import Next, Values
+from epiloop.models.vensim.fitting.points import write_point
 from epiloop.models.vensim.fitting.record import rebuild
 from epiloop.models.vensim.site import FUNCTIONS
 
@@ -51,6 +53,28 @@ def stepped(model, panel, values):
     rows = {name: x[:, 0] for name, x in problem.inputs.steps.items()}
     found = jax.lax.scan(step, first_stocks(problem.dynamics, v), rows, len(problem.times))[1]
     return jax.numpy.stack([found[payoff.variable] for payoff in model.payoffs]).sum(axis=1)
+
+
+def test_a_value_that_its_bounds_hold_is_written_with_the_fit(read, tmp_path):
+    model, _ = read(
+        "a = 1\nb = 1\nx = a * b", "0 <= a <= 9\n2 <= b <= 2", "*CG\nx/1", "x,1,6\nx,2,6"
+    )
+    write_point(out := tmp_path / "a.out", model, xr.Dataset({"a": 3.0}))
+    assert epiloop.simulate_vensim(tmp_path / "model.mdl", params=out)["x"][0] == 6
+    assert epiloop.simulate(None, xr.Dataset({"a": 3.0}), model=model)["x"][0, 0] == 6
+
+
+@pytest.mark.parametrize(
+    ("equations", "words"),
+    [
+        ("TIME STEP = a / 4\nx = INTEG(a, 0)", "sets TIME STEP"),
+        ("INITIAL TIME = a - 2\nx = INTEG(a, 0)", "sets INITIAL TIME"),
+        ("x = DEPRECIATE STRAIGHTLINE(Time, a, 1, 0)", "sets an order, a length"),
+    ],
+)
+def test_a_parameter_may_not_set_the_steps(read, equations, words):
+    with pytest.raises(InputError, match=f"a cannot be fitted, since it {words}"):
+        read(f"a = 2\n{equations}", "1 <= a <= 3", "*CG\nx/1", "x,1,6\nx,2,6")
 
 
 # x passes through 0, so each branch is taken, and the other side of it is not finite.

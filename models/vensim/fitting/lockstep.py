@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from epiloop.data_pipeline.errors import InputError
-from epiloop.data_pipeline.vensim.syntax import NA
+from epiloop.data_pipeline.vensim.syntax import NA, Equation
 from epiloop.models.vensim.fitting.lane import Kind, Lane
 from epiloop.models.vensim.fitting.unknowns import CoupledError, Element, Regions, Unknown
 from epiloop.models.vensim.operations import ARITY, IS_PIPE, IS_STATE, Op, among
 from epiloop.models.vensim.run import MAX_CELLS, Run
-from epiloop.models.vensim.translation import Translation
+from epiloop.models.vensim.translation import CONTROLS, Translation
 
 MAX_DELAY = 1000  # steps of a fixed delay, each of which is a state
 
@@ -30,6 +30,12 @@ class Known:
         used = graph.ancestors(np.concatenate([roots, *(ids for _, ids in model.settled)]))
         self._free = np.array([element.node for element in elements], int)
         self.ranges = np.array([(x.low, x.value, x.high) for x in elements]).T
+        for name in CONTROLS[:3]:
+            if cause := self._cause(model.control(name).ids):
+                raise InputError(
+                    f"{model.path}: {cause} cannot be fitted, since it sets {name.upper()}. Give "
+                    f'that a number, with --set "{name.upper()}=…".'
+                )
         self.moved = self._following(used, self._free)
         for equation, ids in model.settled:
             if self.moved[np.intersect1d(ids, used)].any():
@@ -51,16 +57,20 @@ class Known:
         self._series = np.array([run.values[slots[timed]] for _ in run])
         self._last, self._columns = run.values[slots], np.where(timed, timed.cumsum() - 1, -1)
 
-    def _refuse_settled(self, equation: Any, ids: np.ndarray, roots: np.ndarray) -> None:
+    def _cause(self, ids: np.ndarray) -> str:
+        """Return the name of a free element that has a part in some nodes, or nothing."""
+        causes = set(self.model.graph.ancestors(ids).tolist())
+        return next((element.label for element in self.elements if element.node in causes), "")
+
+    def _refuse_settled(self, equation: Equation, ids: np.ndarray, roots: np.ndarray) -> None:
         """A parameter may not shape the graph, unless the payoff has no need of that part."""
         graph, model = self.model.graph, self.model
         own = model.variable(equation.name.text).ids
         if np.isin(own[own > 0], graph.ancestors(roots)).any():
-            causes = set(graph.ancestors(ids).tolist())
-            name = next(element.label for element in self.elements if element.node in causes)
+            name = self._cause(ids)
             raise InputError(
                 f"{model.path}, line {equation.line}: {equation.name}: {name} cannot be fitted, "
-                "since it sets an order, an offset or data here. Take it out of the .voc file."
+                "since it sets an order, a length, an offset or data. Take it out of the .voc file."
             )
 
     def _following(self, used: np.ndarray, first: np.ndarray) -> np.ndarray:

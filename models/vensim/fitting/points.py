@@ -19,10 +19,15 @@ from epiloop.models.vensim.results import run_table
 from epiloop.models.vensim.run import method_of
 
 
+def _reading(record: Model) -> Reading:
+    assert isinstance(record.inputs, Reading)
+    return record.inputs
+
+
 def element_values(record: Model, point: xr.Dataset) -> Iterator[tuple[Element, float]]:
-    """Yield each free element that has a value at a point, or was set after the model was read."""
-    reading = record.inputs
-    assert isinstance(reading, Reading)
+    """Yield each element of the `.voc` file that has a value at a point, or is held at one."""
+    reading = _reading(record)
+    yield from ((element, element.value) for element in reading.pinned)
     for unknown in reading.unknowns:
         row = record.quantity(unknown.name)
         given = point.get(row.name, xr.DataArray(getattr(row, "value", np.nan)))
@@ -34,8 +39,7 @@ def element_values(record: Model, point: xr.Dataset) -> Iterator[tuple[Element, 
 
 def write_point(path: StrPath, record: Model, point: xr.Dataset) -> None:
     """Write a `.out` file for Vensim: the values that were set, and then those that were fitted."""
-    reading, values = record.inputs, dict(element_values(record, point))
-    assert isinstance(reading, Reading)
+    reading, values = _reading(record), dict(element_values(record, point))
     graph = reading.model.graph
     graph.assign(np.array([x.node for x in values], int), list(values.values()))
     values |= {
@@ -54,8 +58,7 @@ def write_point(path: StrPath, record: Model, point: xr.Dataset) -> None:
 
 def read_values(path: StrPath, record: Model) -> xr.Dataset:
     """Return the parameters' values in a `.cin` or `.out` file, with NaN where it has none."""
-    reading, found = record.inputs, dict[int, float]()
-    assert isinstance(reading, Reading)
+    reading, found = _reading(record), dict[int, float]()
     for name, value, origin in read_changes(Path(path)):
         if isinstance(value, float | Numbers):
             variable, cells = reading.model.constants(name, origin)
@@ -74,8 +77,7 @@ def run_by_region(
     record: Model, files: Sequence[StrPath], values: Mapping[str, Any], solver: str | None
 ) -> xr.Dataset:
     """Return all a model's variables by region and time, after further files and then values."""
-    reading = record.inputs
-    assert isinstance(reading, Reading)
+    reading = _reading(record)
     project, regions = reading.project, reading.regions
     changes = {name: str(value) for name, value in values.items()}
     changes = {k: x for k, x in project.set.items() if k not in changes} | changes

@@ -26,9 +26,9 @@ from epiloop.models.vensim.fitting.unknowns import (
     Element,
     Regions,
     Unknown,
-    free_elements,
+    named_elements,
 )
-from epiloop.models.vensim.payoff import add_payoff
+from epiloop.models.vensim.payoff import Term, add_payoff
 from epiloop.models.vensim.project import Project
 from epiloop.models.vensim.run import Span, method_of
 from epiloop.models.vensim.translation import Translation
@@ -49,6 +49,8 @@ class Reading:
     model: Translation
     regions: Regions
     unknowns: Sequence[Unknown] = ()
+    pinned: Sequence[Element] = ()
+    """Those that equal bounds hold at a value, which may not be the model's own."""
     following: Mapping[Element, int] = field(default_factory=dict)
     """Parameters that are not fitted, but written with the value of another node."""
     inputs: Inputs = field(default_factory=Inputs)
@@ -109,7 +111,9 @@ def read(project: Project) -> tuple[Model, Panel]:
     )
     if lines:
         held = replace(project, params=()).changes()
-        if not (free := free_elements(model, lines, held)):
+        named = named_elements(model, lines, held)
+        reading.pinned = [x for x in named if x.low == x.high]
+        if not (free := [x for x in named if x.low < x.high]):
             raise InputError(f"{project.voc} leaves no parameter free.")
         record = _fittable(
             record, reading, free, add_payoff(model, elements, project.policy_payoff)
@@ -123,7 +127,7 @@ def read(project: Project) -> tuple[Model, Panel]:
     )
 
 
-def _fittable(record: Model, reading: Reading, free: list[Element], payoff: list) -> Model:
+def _fittable(record: Model, reading: Reading, free: list[Element], payoff: list[Term]) -> Model:
     project, warnings = reading.project, []
     asked = method_of(reading.model, project.solver)
     if (method := asked.removesuffix("-auto")) != asked:

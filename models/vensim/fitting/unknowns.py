@@ -82,10 +82,13 @@ class Unknown:
         return float(low * (high / low) ** share if wide else low + share * (high - low))
 
 
-def free_elements(
+def named_elements(
     model: Translation, lines: Sequence[Bounded], held: Sequence[Change]
 ) -> list[Element]:
-    """Return what a `.voc` file names, less what is held. A later line replaces an earlier one."""
+    """Return what a `.voc` file names, less what is held. A later line replaces an earlier one.
+
+    One whose bounds are equal is among them, at that value.
+    """
     found: dict[int, Element] = {}
     for text, low, value, high, origin in lines:
         variable, cells = model.constants(name := parse_name(text), origin)
@@ -100,17 +103,15 @@ def free_elements(
         for node, own, x in zip(
             ids.tolist(), variable.elements(cells), values.tolist(), strict=True
         ):
-            found[node] = Element(node, variable, own, low, x, high)
+            found[node] = Element(node, variable, own, low, low if low == high else x, high)
     for change in held:
         if not isinstance(change.value, str):
             variable, cells = model.constants(change.name, change.origin)
             for node in variable.ids.ravel()[cells].tolist():
                 found.pop(node, None)
     for element in found.values():
-        model.graph.assign(
-            np.array(element.node), element.low if element.low == element.high else element.value
-        )
-    return [element for element in found.values() if element.low < element.high]
+        model.graph.assign(np.array(element.node), element.value)
+    return list(found.values())
 
 
 def gathered(elements: Sequence[Element], regions: Regions) -> list[Unknown]:

@@ -150,7 +150,7 @@ def _sample(at: Site, condition: Nodes, x: Nodes, initial: Nodes) -> Nodes:
 
 
 def _whole_steps(at: Site, name: str, time: Nodes) -> Nodes:
-    steps = at.graph.initial((time / at.time_step).ids)
+    steps = at.settled(time / at.time_step)
     if not at.graph.is_fixed(time.ids) or not np.allclose(steps, steps.round().clip(min=1)):
         raise InputError(f"{name} is supported only for a constant time of whole TIME STEPs")
     return _steps(at, time)
@@ -166,7 +166,7 @@ def _conveyor(
 
     def make() -> Nodes:
         steps = _whole_steps(at, "DELAY CONVEYOR", duration)
-        if not np.allclose(at.graph.initial(duration.ids), at.graph.initial(opening.ids)):
+        if not np.allclose(at.settled(duration), at.settled(opening)):
             raise InputError("DELAY CONVEYOR is supported only if its two times are equal")
         (low, high), step = extent(at, table), at.graph.step_number
         before, after = (low + (high - low) * ((step + k) / steps).at_most(1) for k in (0, 1))
