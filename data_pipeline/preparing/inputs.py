@@ -68,16 +68,18 @@ def _name_placeless(
     logger.info("With no column for the region, the data are those of %r (--regions NAME).", key)
 
     def renamed(source: Source) -> Source:
-        series = (
-            None if source.series is None else source.series.rename(lambda _: key, level="region")
-        )
+        series = {
+            n: t.rename(lambda _: key, level="region")
+            for n in ("series", "partial")
+            if (t := getattr(source, n)) is not None
+        }
         tables = {
             n: t.assign(region=key)
             for n in ("constants", "mortality")
             if (t := getattr(source, n)) is not None
         }
         source.ledger.keys = source.ledger.keys.assign(region=key)
-        return replace(source, series=series, **tables)
+        return replace(source, **series, **tables)
 
     return [renamed(source) if source.placeless else source for source in sources]
 

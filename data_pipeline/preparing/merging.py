@@ -105,7 +105,7 @@ def with_people_vaccinated(reports: pd.DataFrame, population: pd.Series) -> pd.D
 
 
 def _as_daily_where_led_by_daily(merged: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
-    """Turn a later file's totals into daily counts for regions that so far have only those.
+    """Turn a later file's totals into new counts for regions that so far have only those.
 
     Running totals overrule daily counts, and would otherwise let the later file win.
     """
@@ -117,7 +117,8 @@ def _as_daily_where_led_by_daily(merged: pd.DataFrame, later: pd.DataFrame) -> p
         led = counted.index[(counted[name] > 0) & (counted[total] == 0)]
         affected = later.index.get_level_values("region").isin(led)
         dates = later.index.get_level_values("date").to_series(index=later.index)
-        steps = later[total].groupby("region").diff().where(dates.diff() == pd.Timedelta(days=1))
+        covered = later.reindex(columns=[f"{name}_days"]).iloc[:, 0].fillna(1)
+        steps = later[total].groupby("region").diff().where(dates.diff().dt.days == covered)
         daily = later.reindex(columns=[name])[name]
         later = later.assign(
             **{name: daily.fillna(steps.where(affected)), total: later[total].mask(affected)}

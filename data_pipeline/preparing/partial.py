@@ -11,17 +11,30 @@ from epiloop.data_pipeline.reading.sources import Source
 from epiloop.data_pipeline.schema import IMPORTED
 
 
+def _of_counts_used(sources: Sequence[Source], name: str, counted: str) -> pd.Series:
+    """What a file says of its counts does not hold on the days that an earlier file has."""
+    parts, taken = [], pd.MultiIndex.from_arrays([[], []])
+    for source in sources:
+        if source.partial is not None and name in source.partial:
+            parts.append(source.partial[name].mask(source.partial.index.isin(taken)))
+        if source.series is not None:
+            counts = source.series.filter([counted, f"total_{counted}"])
+            taken = taken.append(counts.dropna(how="all").index)
+    return pd.concat(parts).groupby(["region", "date"]).first()
+
+
 def with_partial(panel: Panel, sources: Sequence[Source]) -> Panel:
     """Return the panel with its sources' `PARTIAL_SERIES`, on every day of each count's period."""
-    tables = [source.partial for source in sources if source.partial is not None]
-    if not tables:
-        return panel
+    names = dict.fromkeys(name for s in sources if s.partial is not None for name in s.partial)
     days, found = np.arange(len(panel.dates)), {}
-    for name, column in pd.concat(tables).groupby(["region", "date"]).last().items():
-        counted = "cases" if name == IMPORTED else str(name).partition("_")[0]
+    for name in map(str, names):
+        counted = "cases" if name == IMPORTED else name.partition("_")[0]
         if counted not in panel.series:
             continue
+        column = _of_counts_used(sources, name, counted)
         given = column.unstack("date").reindex(index=panel.regions, columns=panel.dates).to_numpy()
+        if np.isnan(given).all():
+            continue
         lengths = panel.reports(counted)["days"].to_numpy()
         if name == IMPORTED:  # days that were reported as one share their imports evenly
             total = np.pad(np.nancumsum(given, axis=1), [(0, 0), (1, 0)])

@@ -1,5 +1,6 @@
 """From public or private surveillance files to a checked panel."""
 
+import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -203,7 +204,9 @@ def describe(panel: Panel) -> str:
 
 def _number(value: Any, option: str) -> float:
     with suppress(ValueError):
-        return int(value) if str(value).lstrip("-").isdecimal() else float(value)
+        number = int(value) if str(value).lstrip("-").isdecimal() else float(value)
+        if abs(number) < math.inf:
+            return number
     raise InputError(f"{option} must be a number, not {value!r}.")
 
 

@@ -21,6 +21,7 @@ from epiloop.data_pipeline.reading.columns import (
     assign_fields,
     count_field,
     is_known,
+    says_imported,
 )
 from epiloop.data_pipeline.reading.forms.roles import disease
 from epiloop.data_pipeline.reading.forms.withheld import without_marks
@@ -140,7 +141,10 @@ def unfold_regions(table: Table, reading: Reading) -> Table:
 
 
 def add_columns(table: Table, reading: Reading) -> Table:
-    """Add the columns that are chosen as sums of others, like `local + imported`."""
+    """Add the columns that are chosen as sums of others, like `local + imported`.
+
+    The parts go, but for that of imported cases.
+    """
     headers = {fold(header): header for header in table.cells}
     for name in reading.columns.values():
         parts = [headers.get(fold(part), "") for part in name.split(" + ")]
@@ -149,6 +153,8 @@ def add_columns(table: Table, reading: Reading) -> Table:
             total = parse_numbers(plain, parts, parts, reading.given("decimal")).sum(
                 axis=1, skipna=False
             )
+            imports = fold(reading.columns.get("imported", ""))
+            parts = [h for h in parts if not (says_imported(h) or fold(h) == imports)]
             cells = table.cells.drop(columns=parts).assign(
                 **{name: total.astype(object).where(total.notna(), "")}
             )

@@ -205,7 +205,7 @@ def read_table(table: Table, reading: Reading) -> Source:
     if dated and rows.values.columns.isin(SERIES).any():
         if len(flagged := delays.flagged_incomplete(table, labels, rows.values)):
             rows = replace(rows, incomplete=flagged)
-        about, read = about_counts(table, fields, labels, rows.values, rows.partial, reading)
+        about, read = about_counts(table, fields, labels, rows, reading)
         rows = replace(rows, partial=about if about.size else None)
         series = to_series(table, fields, _with_dated_deaths(rows, reading), dating, reading)
         about, unused = series.filter(PARTIAL_SERIES), [h for h in unused if h not in read]

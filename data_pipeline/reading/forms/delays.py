@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epiloop.data_pipeline.changes import logger, rows
@@ -9,9 +10,12 @@ from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.reading import vocabulary as words
 from epiloop.data_pipeline.reading.sources import Reading
 from epiloop.data_pipeline.reading.tables import Table
+from epiloop.data_pipeline.revisions import learn_revisions
+from epiloop.data_pipeline.schema import completeness_series
 
 _COMPLETE = 0.95  # of a day's reports
 _LONGEST_WAIT = pd.Timedelta(days=90)
+_WATCHED = 182  # days, of reports from which delays are learned
 
 
 def by_event(label: str, values: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -65,6 +69,37 @@ def first_incomplete_day(values: pd.DataFrame, weights: pd.Series) -> pd.Timesta
         return None
     wait = (reported >= _COMPLETE * reported.iloc[-1]).idxmax()
     return values["report_date"].max() - pd.Timedelta(days=wait - 1) if wait else None
+
+
+def completeness(values: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame | None:
+    """Return the completeness of recent counts, from what each report `added` to each."""
+    dates, last = np.sort(values["date"].unique()), values["report_date"].max()
+    gaps = np.diff(dates) / np.timedelta64(1, "D")
+    if not len(gaps) or pd.isna(last) or added.columns.empty:
+        return None
+    days = 1 if (gaps % 7).any() else 7
+    step, end = pd.Timedelta(days=days), values["date"].max()
+    periods = pd.date_range(end=end, periods=_WATCHED // days, freq=step, unit="ns")
+    periods, regions = periods[periods >= dates[0]], pd.Index(values["region"].unique())
+    # Versions are whole periods apart, so that counts of one age have had the same time.
+    before = ((last - values["report_date"]) // step).to_numpy(float, na_value=np.nan)
+    period = periods.get_indexer(values["date"])
+    used = (period >= 0) & np.isfinite(before)
+    back, version = np.unique(-before[used].clip(max=2 * len(periods)), return_inverse=True)
+    if len(back) < 2:
+        return None
+    newest = (len(periods) - 1 + (last - end) // step + back).astype(int)
+    found = {}
+    for name, counts in added.items():
+        cube = np.zeros((len(back), len(periods), len(regions)))
+        at = version, period[used], regions.get_indexer(values["region"][used])
+        np.add.at(cube, at, counts[used].fillna(0))
+        to_come, sd = learn_revisions(cube.cumsum(axis=0).clip(min=0), newest, days)
+        for key, x in zip(completeness_series(str(name)), (np.exp(-to_come), sd), strict=True):
+            found[key] = np.where(sd > 0, x, np.nan).T.ravel()
+    return pd.DataFrame(
+        found, pd.MultiIndex.from_product([regions, periods], names=["region", "date"])
+    )
 
 
 def treat_incomplete(

@@ -18,7 +18,7 @@ from epiloop.data_pipeline.reading.columns import (
 )
 from epiloop.data_pipeline.reading.forms.calendar import Dating
 from epiloop.data_pipeline.reading.sources import Reading
-from epiloop.data_pipeline.schema import OBSERVED
+from epiloop.data_pipeline.schema import IMPORTED, OBSERVED
 from epiloop.data_pipeline.storing import day_numbers
 
 _DAYS = {"day": 1, "week": 7, "fortnight": 14, "four weeks": 28}
@@ -182,7 +182,8 @@ def _without_rolling(
         ]
         if len(rolling := given.index[~np.concatenate([np.zeros(0, dtype=bool), *kept])]):
             series = series.copy()
-            series.loc[rolling, [name, f"{name}_days"]] = np.nan
+            parts = [name, f"{name}_days", *[IMPORTED] * (name == "cases")]
+            series.loc[rolling, series.columns.intersection(parts)] = np.nan
             why = f"their totals of {name} overlap others, as rolling totals do"
             alone = series.loc[rolling].filter(SERIES).isna().all(axis=1).to_numpy()
             reading.ledger.leave_keys(rolling, why, [name])

@@ -17,7 +17,7 @@ from epiloop.data_pipeline.reading.columns import (
     SERIES,
     is_known,
 )
-from epiloop.data_pipeline.reading.forms import delays, partial, roles
+from epiloop.data_pipeline.reading.forms import delays, roles
 from epiloop.data_pipeline.reading.forms.roles import holds_numbers, label_columns
 from epiloop.data_pipeline.reading.forms.strata import KEYS, as_strata, is_stratum
 from epiloop.data_pipeline.reading.sources import Reading
@@ -266,7 +266,7 @@ def _latest(table: Table, values: pd.DataFrame, used: tuple[str, ...], reading: 
         first = delays.first_incomplete_day(values[watched], added[watched])
         filled = values.filter(OBSERVED).groupby([values[key] for key in keys]).ffill()
         steps = filled.groupby([values[key] for key in keys]).diff().fillna(filled)
-        shares = partial.from_delays(values, steps)
+        shares = delays.completeness(values, steps)
     latest = reading.without(
         values, values.duplicated(keys, keep="last"), "a later row replaces it"
     )
@@ -279,5 +279,5 @@ def _with_delays(table: Table, found: Rows, lead: str, reading: Reading) -> Rows
         return found
     values = delays.known_by(table.label, found.values, reading)
     first = delays.first_incomplete_day(values, values[lead].fillna(0))
-    shares = partial.from_delays(values, values.filter(OBSERVED))
+    shares = delays.completeness(values, values.filter(OBSERVED))
     return replace(found, values=values, incomplete=first, partial=shares)

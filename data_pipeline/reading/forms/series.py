@@ -17,6 +17,7 @@ from epiloop.data_pipeline.reading.forms.totals import mend_totals
 from epiloop.data_pipeline.reading.forms.years import check_years
 from epiloop.data_pipeline.reading.sources import Reading
 from epiloop.data_pipeline.reading.tables import Table
+from epiloop.data_pipeline.schema import IMPORTED
 
 
 def to_series(
@@ -46,6 +47,9 @@ def to_series(
     estimated = rows.partial is not None and not isinstance(rows.incomplete, pd.Series)
     series = treat_incomplete(table.label, series, rows.incomplete, estimated, reading)
     series = series if rows.partial is None else series.join(rows.partial)
+    if IMPORTED in series and "cases" not in series:
+        reading.note(f"{table.label}: imported cases are not used, as its cases are running totals")
+        series = series.drop(columns=IMPORTED)
     series, covered = with_periods(table.label, series, fields, dating, reading)
     dated = f", dated by {fields['date']!r}" if "date" in fields else ""
     covers = f"; it covers {covered}" if covered else ""
