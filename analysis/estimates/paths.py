@@ -110,7 +110,9 @@ def interval_table(results: xr.Dataset, level: float = 0.95) -> pd.DataFrame:
 def totals(results: xr.Dataset, also: Sequence[str] = ()) -> xr.Dataset:
     """Return the sum over regions of what adds up, and the IFR of all resolved infections (160)."""
     names = [name for name in dict.fromkeys((*ADDITIVE, *also)) if name in results]
-    total = results[names].sum("region", min_count=1)
+    total = results[names].sum("region", skipna=False)
+    for name in (name for name in names if total[name].isnull().any()):  # many times slower
+        total[name] = results[name].sum("region", min_count=1)
     if "ifr" in results and "true_deaths" in results:
         resolved = results["true_deaths"] / results["ifr"].where(results["ifr"] > 0)
         total["ifr"] = total["true_deaths"] / resolved.sum("region", min_count=1)
