@@ -76,7 +76,7 @@ def score(data: Path, hub: Path, history: Path | None, first: int, name: str) ->
     dates, began = sorted(theirs["reference_date"].unique())[first:], time.process_time()
     with ExitStack() as stack:
         _vary(stack, name)
-        weeks = epiloop.backtest_hub(hub, dates=dates, history=history, against=file).tables[
+        weeks = epiloop.validate.backtest(hub, dates=dates, history=history, against=file).tables[
             "weeks"
         ]
     weeks = weeks[(weeks["region"] != "72") & ~weeks["target_end_date"].between(*VOLUNTARY)]

@@ -13,6 +13,7 @@ from epiloop.data_pipeline import storing
 from epiloop.data_pipeline.errors import InputError, unknown
 from epiloop.data_pipeline.files import DateLike, parse_date, parse_time
 from epiloop.data_pipeline.lookup import find_region, find_regions, region_key
+from epiloop.data_pipeline.notebook import as_html
 from epiloop.data_pipeline.schema import (
     PERIOD_SERIES,
     no_changes,
@@ -117,6 +118,20 @@ class Panel:
         label = f"{self.name!r}{' (synthetic)' if self.synthetic else ''}"
         span = f"{' to '.join(self.ends)} {self.time_unit}".strip()
         return f"<Panel {label}: {len(self.regions)} regions, {span}>"
+
+    def _repr_html_(self) -> str:
+        table = self.constants.filter(["name", "population"])
+        for name in (name for name in self.series if name not in PERIOD_SERIES):
+            if (known := self.series[name].count(self.times.name)).any():
+                table[name] = known.to_series()
+        evidence = self.evidence["kind"].value_counts().items()
+        return as_html(
+            repr(self)[1:-1],
+            f"A series' column counts the {'days' if self.dated else 'times'} that have a value.",
+            table.reset_index(allow_duplicates=True),
+            *(f"Rows of {kind}: {count:,}." for kind, count in evidence),
+            *[f"Repairs, listed in .changes: {len(self.changes):,}."] * bool(len(self.changes)),
+        )
 
     @property
     def regions(self) -> list[str]:

@@ -1,11 +1,12 @@
 """Serve the simulator to this machine alone. The page loads nothing from anywhere else."""
 
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+import time
+import webbrowser
+from contextlib import ExitStack, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from typing import Any, Self
 from urllib.parse import quote
 
 from epiloop.analysis.explore import downloads
@@ -83,9 +84,39 @@ class _Handler(BaseHTTPRequestHandler):
         """Keep the terminal quiet."""
 
 
-def serve(simulator: Simulator, port: int, ready: Callable[[str], None]) -> None:
-    """Serve until Ctrl-C. `ready` gets the address once the model is compiled."""
-    with Server(simulator, port) as server, suppress(KeyboardInterrupt):
-        results(simulator, server.state(""))
-        ready(server.address)
-        server.serve_forever()
+class Serving:
+    """A simulator that answers in the background, with its model compiled, until it is closed."""
+
+    def __init__(self, simulator: Simulator, port: int = 0) -> None:
+        with ExitStack() as undone:
+            self._server = undone.enter_context(Server(simulator, port))
+            results(simulator, self._server.state(""))
+            self.address, self.notes = self._server.address, simulator.findings.lines()
+            undone.pop_all()
+        self._thread = threading.Thread(target=self._server.serve_forever, daemon=True)
+        self._thread.start()
+
+    def __repr__(self) -> str:
+        return f"<Simulator at {self.address}{'' if self._thread.is_alive() else ', closed'}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def open(self) -> None:
+        """Open the page in a browser."""
+        webbrowser.open(self.address)
+
+    def wait(self) -> None:
+        """Return on Ctrl-C, or when it is closed."""
+        with suppress(KeyboardInterrupt):
+            while self._thread.is_alive():
+                time.sleep(0.2)
+
+    def close(self) -> None:
+        """Stop answering, and free the port."""
+        self._server.shutdown()
+        self._server.server_close()
+        self._thread.join()

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from epiloop.analysis.results import write_results
+from epiloop.data_pipeline.files import StrPath
+from epiloop.data_pipeline.notebook import as_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,11 +41,15 @@ class Reproduction:
     notes: Sequence[str] = ()
     """What a reader must know to use the results: whose estimates they are, what is left out."""
 
+    def _repr_html_(self) -> str:
+        held = f"tables {', '.join(self.tables)}; figures {', '.join(self.figures)}"
+        return as_html(f"Reproduction: {held}", self.headline_table, *self.notes)
+
     @property
     def headline_table(self) -> pd.DataFrame:
         return pd.DataFrame(list(self.headline), columns=list(Headline._fields))
 
-    def write(self, out: str | Path) -> None:
+    def write(self, out: StrPath) -> None:
         """Write `headline.csv`, `NAME.csv` (without the index), `NAME.png` and `notes.txt`."""
         write_results(
             out, {"headline": self.headline_table, **self.tables}, self.figures, self.notes

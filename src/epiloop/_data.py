@@ -65,6 +65,16 @@ def load(
         data hold, and the kinds of evidence to leave out.
     reading
         A `reading.toml`, which says how raw files of data or evidence are read.
+
+    Returns
+    -------
+    Panel
+        What a model may know of the regions.
+
+    Examples
+    --------
+    >>> epiloop.load("demo", regions=["Brisca", "Eskaria"], until="2020-06-30")
+    <Panel 'demo' (synthetic): 2 regions, 2020-02-15 to 2020-06-30>
     """
     check_reading(reading, data, evidence)
     panel = _reports(data, regions, until, smooth, interventions, reading=reading)

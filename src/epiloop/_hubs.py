@@ -1,7 +1,5 @@
-"""Forecast hubs: this week's submission, and a replay of past rounds."""
+"""`submit`: this week's submission to a forecast hub."""
 
-import logging
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,19 +10,19 @@ from epiloop.analysis.hubs.clone import open_clone, read_history
 from epiloop.analysis.hubs.forecaster import Choices, newest_round
 from epiloop.analysis.hubs.submission import Submission, check_model_id, make_submission
 from epiloop.analysis.hubs.tasks import round_on
-from epiloop.analysis.results import Results, check_folder
+from epiloop.analysis.results import log_warnings
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, StrPath, parse_date
 from epiloop.data_pipeline.holidays import Holidays, parse_holidays
-from epiloop.inference.settings import Progress, silent
 from epiloop.models.tracker.diseases import DiseaseLike, find_disease
 
 History: TypeAlias = StrPath | pd.DataFrame | None
 
 
-def _choices(
+def hub_choices(
     history: History, holidays: Holidays, thresholds: StrPath | None, seed: int
 ) -> Choices:
+    """Return the user's choices for a hub's forecasts, read and checked."""
     if seed < 0:
         raise InputError(f"seed must be at least 0, not {seed}.")
     past = None if history is None else read_history(history)
@@ -65,66 +63,32 @@ def submit(
         A TOML file of categories of change. By default FluSight's.
     disease
         Gives R its generation interval. By default the target's name says which.
-    out
-        A folder for the hub's file and the report. An earlier file stays, unless `overwrite`.
+    seed
+        Of all random numbers.
+    out, overwrite
+        A folder for the hub's file and the report, and whether to replace an earlier file there.
+
+    Returns
+    -------
+    Submission
+        The hub's rows in `table`; `trends` by target and location; `notes`, `reference_date`,
+        `summary()` and `write(out)`.
+
+    Examples
+    --------
+    >>> hub = epiloop.synthetic_hub("my-hub")
+    >>> sent = epiloop.submit(hub, "team-model", reference_date="2024-01-06")
+    >>> sorted(set(sent.table["output_type"]))
+    ['pmf', 'quantile', 'sample']
     """
     check_model_id(model_id)
     day = None if as_of is None else parse_date(as_of, "--as-of")
     date = None if reference_date is None else parse_date(reference_date, "--reference-date")
     own = None if disease is None else find_disease(disease)
-    choices, clone = _choices(history, holidays, thresholds, seed), open_clone(hub)
+    choices, clone = hub_choices(history, holidays, thresholds, seed), open_clone(hub)
     chosen = newest_round(clone, day) if date is None else round_on(clone.rounds, date)
     sent = make_submission(clone, chosen, model_id, choices, day, own)
     if out is not None:
         sent.write(Path(out).expanduser(), overwrite=overwrite)
-    for note in (note for note in sent.notes if note.startswith("Warning: ")):
-        text = note.removeprefix("Warning: ")
-        logging.getLogger("epiloop").warning("%s", text, extra={"in_summary": True})
+    log_warnings(sent.notes)
     return sent
-
-
-def backtest_hub(
-    hub: StrPath,
-    *,
-    dates: Sequence[DateLike] | None = None,
-    history: History = None,
-    holidays: Holidays = None,
-    against: StrPath | Sequence[StrPath] = (),
-    truth: StrPath | None = None,
-    regions: Sequence[str] | None = None,
-    seed: int = 0,
-    out: StrPath | None = None,
-    progress: Progress = silent,
-) -> Results:
-    """Replay a hub's past rounds as `submit` would have forecast them, and score them.
-
-    The result's `tables` are `backtest`, `by-horizon`, `by-date`, `by-region`, `weeks` and
-    `forecasts`.
-
-    Parameters
-    ----------
-    dates
-        The rounds. By default all that had fresh data and can be scored.
-    against
-        Models in the hub's `model-output`, or files or folders of forecasts.
-    truth
-        A table of `location`, `date` and `value`. By default the hub's last version.
-    regions
-        The locations that are scored. By default all but one that is the total of the others.
-    """
-    from epiloop.analysis.validation.hub_backtest import FILES, hub_backtest  # slow to import
-
-    if out is not None:
-        out = check_folder(Path(out).expanduser(), [*(f"{x}.csv" for x in FILES), "scores.png"])
-    results = hub_backtest(
-        open_clone(hub),
-        _choices(history, holidays, None, seed),
-        dates=None if dates is None else [parse_date(date, "--dates") for date in dates],
-        against=[against] if isinstance(against, str | Path) else list(against),  # type: ignore[arg-type]
-        truth=None if truth is None else Path(truth).expanduser(),
-        regions=[regions] if isinstance(regions, str) else regions,
-        progress=progress,
-    )
-    if out is not None:
-        results.write(out)
-    return results

@@ -1,6 +1,7 @@
 """`Fit`: a posterior together with the data and choices that made it."""
 
 import logging
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
@@ -12,16 +13,21 @@ import pandas as pd
 import xarray as xr
 
 from epiloop import _arviz, _storage
+from epiloop._overview import overview
 from epiloop.analysis.estimates import pointwise, series
 from epiloop.analysis.estimates.findings import NOTE, WARNING, Findings
 from epiloop.analysis.estimates.prior_predictive import prior_groups
 from epiloop.analysis.estimates.review import recorded
+from epiloop.analysis.estimates.totals import series_in, totals_table
 from epiloop.analysis.forecasting.continuity import forecast_findings
 from epiloop.analysis.forecasting.forecast import forecast
 from epiloop.analysis.forecasting.scenarios_toml import ScenarioLike
+from epiloop.analysis.forecasting.trends import by_date, has_trends, trends
+from epiloop.analysis.results import check_file
 from epiloop.analysis.run_folder import Manifest, RunFolder
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, StrPath, atomic_write
+from epiloop.data_pipeline.notebook import as_html
 from epiloop.data_pipeline.panel import Panel
 from epiloop.inference.diagnostics.agreement import Agreement, agreement
 from epiloop.inference.diagnostics.verdict import Diagnostics, diagnose, summarise
@@ -56,6 +62,12 @@ class Fit:
         What `run.json` holds.
     folder
         The run folder, if there is one.
+
+    Examples
+    --------
+    >>> fit = epiloop.open_run("runs/two")
+    >>> fit.posterior.draws.sizes["chain"], fit.panel.regions
+    (4, ['Brisca', 'Eskaria'])
     """
 
     posterior: Posterior
@@ -69,6 +81,13 @@ class Fit:
         method, sizes = self.settings.method, self.posterior.draws.sizes
         size = "" if method == "map" else f", {sizes['chain']} chains of {sizes['draw']} draws"
         return f"<Fit of {self.manifest['model']} to {repr(self.panel)[1:-1]}; {method}{size}>"
+
+    def _repr_html_(self) -> str:
+        try:
+            parts = list(overview(self.problem(), self.posterior))
+        except InputError:  # the user's own model is not at hand
+            parts = [self.summary()[["region", "variable", "median", "lower", "upper", "r_hat"]]]
+        return as_html(repr(self)[1:-1], *self.findings.lines(), *parts)
 
     @property
     def settings(self) -> Settings:
@@ -107,7 +126,24 @@ class Fit:
         return self.findings.warnings
 
     def problem(self, model: str | Model | None = None) -> Problem:
-        """Return the model on the data, with the run's constants, priors, likelihood and solver."""
+        """Return the model on the data, with the run's constants, priors, likelihood and solver.
+
+        Parameters
+        ----------
+        model
+            Your own model, if the run used one.
+
+        Returns
+        -------
+        Problem
+            With the `model` as it was fitted, its `panel`, and the simulated `dates`.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> fit.problem().model.name
+        'tracker'
+        """
         problem = self._recipe.problem(self.panel, model or self._given)
         if absent := [
             p.name for p in problem.model.parameters if p.name not in self.posterior.best
@@ -121,7 +157,21 @@ class Fit:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row for each region and estimate, with intervals, R-hat and any warning.
 
-        The region is empty for shared values and for totals over all regions.
+        Parameters
+        ----------
+        level
+            The probability inside each interval.
+
+        Returns
+        -------
+        DataFrame
+            As `summary.csv`. The region is empty for shared values and for totals over all regions.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> list(fit.summary(0.9))[:4]
+        ['region', 'variable', 'best', 'mean']
         """
         if not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, like 0.95, not {level}.")
@@ -136,6 +186,76 @@ class Fit:
             texts = {key: self.findings.column(key, kind) for key in set(table["region"])}
             table.insert(place + offset, kind, table["region"].map(texts).where(beside_totals, ""))
         return table.assign(synthetic=True) if self.panel.synthetic else table
+
+    def totals(self) -> pd.DataFrame:
+        """Return the true cases and deaths on the last fitted day, beside those reported.
+
+        Returns
+        -------
+        DataFrame
+            By region, and then for all of them: `reported_cases`, `true_cases` (the median), its
+            95% interval in `true_cases_lower` and `true_cases_upper`, and the same for deaths.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/demo")
+        >>> totals = fit.totals()
+        >>> hidden = totals["true_deaths"] - totals["reported_deaths"]
+        """
+        problem = self.problem()
+        if problem.model.timeline or not series_in(table := totals_table(problem, self.posterior)):
+            raise InputError(f"The {problem.model.name} model has no true totals.")
+        return table
+
+    def trends(self, level: float = 0.95) -> pd.DataFrame:
+        """Return whether each region's epidemic is rising or falling, for a model that drifts.
+
+        Parameters
+        ----------
+        level
+            The probability inside each interval.
+
+        Returns
+        -------
+        DataFrame
+            As `trends.csv`, by region: the `direction`, `probability_rising`, and with intervals
+            the `reproduction_number`, `growth_rate`, and `doubling_time` or `halving_time`.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> fit.trends().loc["Brisca", "direction"] in ("rising", "falling", "unclear")
+        True
+        """
+        return trends(self._drifting(), self.posterior, level)
+
+    def by_date(self, level: float = 0.95) -> pd.DataFrame:
+        """Return infections, R and the growth rate on each day of data, for a model that drifts.
+
+        Parameters
+        ----------
+        level
+            The probability inside each interval.
+
+        Returns
+        -------
+        DataFrame
+            As `by-date.csv`: `region`, `date`, `variable`, `median`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> r = fit.by_date().query("variable == 'reproduction_number'")
+        """
+        return by_date(self._drifting(), self.posterior, level)
+
+    def _drifting(self) -> Problem:
+        if not has_trends((problem := self.problem()).model):
+            raise InputError(
+                f"The {problem.model.name} model has no random walk, so its R does not follow the "
+                "reports. Fit tracker or burden for trends, or see `forecast` for its own R."
+            )
+        return problem
 
     @cached_property
     def idata(self) -> Any:
@@ -152,11 +272,33 @@ class Fit:
         prior: bool = False,
         region: str | None = None,
     ) -> Any:
-        """Return `idata` with either large group added, for every `thin`-th draw.
+        """Return `idata` with more groups, or for one region.
 
-        Each takes 4 bytes per draw and observation. Those saved with the run are always included.
-        `prior` adds 500 draws of the prior and the prior predictive, given any values held.
-        With a `region`, the groups hold that one alone, and `diverging` marks only its own moves.
+        Parameters
+        ----------
+        posterior_predictive, log_likelihood
+            Add these groups. Each takes 4 bytes per draw and observation. Those saved with the run
+            are always included.
+        thin
+            Keep every so many draws.
+        model
+            Your own model, if the run used one.
+        prior
+            Add 500 draws of the prior and the prior predictive, given any values held.
+        region
+            Keep this one alone, so that `diverging` marks only its own moves.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The first on ArviZ 0.x, and the second on 1.x.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> idata = fit.to_arviz(region="Brisca", thin=10)
+        >>> "region" in idata.posterior.dims
+        False
         """
         if not (isinstance(thin, int) and thin >= 1):
             raise InputError(f"thin must be a whole number of at least 1, not {thin}.")
@@ -199,17 +341,34 @@ class Fit:
         variables: Sequence[str] | None = None,
         model: str | Model | None = None,
     ) -> xr.Dataset:
-        """Return the epidemic by draw, region and date (or time), up to `until`.
+        """Return one scenario's draws. `epiloop.forecast` compares several, as tables.
 
         Parameters
         ----------
+        until
+            The last day, or time, to simulate; by default that of the data.
         scenario
-            A built-in name, a TOML file, or a list of them to combine. Draw n has the same
-            parameters in every scenario, so subtract forecasts draw by draw.
+            A built-in name, a TOML file, a `Scenario`, or a list of them to combine. Draw n has the
+            same parameters in every scenario, so subtract forecasts draw by draw.
         draws
             By default those of `epiloop forecast`: up to 200, or 1,000 for `tracker`.
+        seed
+            Of the noise and the drift.
         variables
             The model's variables to keep. `cases` and `deaths`, with reporting noise, are added.
+        model
+            Your own model, if the run used one.
+
+        Returns
+        -------
+        Dataset
+            By draw, region and date (or time). Its attribute `warnings` has any reasons for doubt.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> fit.forecast("2020-10-31", draws=100)["cases"].dims
+        ('draw', 'region', 'date')
         """
         problem = self.problem(model)
         if problem.model.timeline and scenario is None:
@@ -230,7 +389,24 @@ class Fit:
         return run.assign_attrs(warnings=" ".join(warnings))
 
     def compare(self, other: "Fit") -> Agreement:
-        """Return whether two posteriors agree: `.agree`, `.verdict` and `.table`."""
+        """Test whether two posteriors have the same means and widths, within Monte Carlo error.
+
+        Parameters
+        ----------
+        other
+            The second fit. Neither may be a best fit alone.
+
+        Returns
+        -------
+        Agreement
+            Whether they `agree`, the `verdict` in words, and a `table` of every quantity.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> fit.compare(fit).agree
+        True
+        """
         for run in (self, other):
             if run.settings.method == "map":
                 raise InputError(
@@ -253,12 +429,31 @@ class Fit:
         return Plots(self.problem(), self.posterior)
 
     def report(self, path: StrPath | None = None, *, model: str | Model | None = None) -> Path:
-        """Write the HTML report, by default into the run folder, and return its path."""
+        """Write the report: one HTML file that opens offline.
+
+        Parameters
+        ----------
+        path
+            By default `report.html` in the run folder.
+        model
+            Your own model, if the run used one.
+
+        Returns
+        -------
+        Path
+            Of the file.
+
+        Examples
+        --------
+        >>> fit = epiloop.open_run("runs/two")
+        >>> fit.report("two.html").name
+        'two.html'
+        """
         from epiloop.analysis.report import page, series_page
 
         if path is None and self.folder is None:
             raise InputError("This fit has no run folder. Say where to write: report('fit.html').")
-        target = Path(path or Path(self.folder or "", "report.html"))
+        target = check_file(path or Path(self.folder or "", "report.html"))
         if target.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"The report is a web page, so {target} must end in .html.")
         problem = self.problem(model)
@@ -278,8 +473,22 @@ def open_run(folder: StrPath, model: str | Model | None = None) -> Fit:
 
     Parameters
     ----------
+    folder
+        One that `fit` wrote, in this release or an earlier one.
     model
         Your own model, if the run used one and you want forecasts or figures.
+
+    Returns
+    -------
+    Fit
+        As `fit` returned it.
+
+    Examples
+    --------
+    The example of `fit` writes this folder, which the other examples use.
+
+    >>> epiloop.open_run("runs/two").manifest["model"]
+    'tracker'
     """
     run = RunFolder(Path(folder).expanduser())
     manifest = run.read()
@@ -294,3 +503,21 @@ def open_run(folder: StrPath, model: str | Model | None = None) -> Fit:
     except KeyError as error:
         raise InputError(f"{run.posterior} was not written by epiloop: it lacks {error}.") from None
     return Fit(posterior, panel, day_zero, manifest, run.path, model)
+
+
+def is_run(source: object) -> bool:
+    """Return whether this is a fit or names a run folder, and so is not data."""
+    if isinstance(source, str | os.PathLike):
+        return RunFolder(Path(source).expanduser()).manifest.is_file()
+    return isinstance(source, Fit)
+
+
+def as_fit(source: object, model: str | Model | None = None) -> Fit:
+    """Return a fit as it is, or that of a run folder, with the user's own model if one is given."""
+    if isinstance(source, Fit):
+        return source if model is None else replace(source, _model=model)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A {type(source).__name__} is not a fit. Give a Fit or a run folder, or add `params`."
+        )
+    return open_run(source, model)

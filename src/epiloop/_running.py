@@ -1,37 +1,132 @@
-"""Run or resume a fit in its folder, and save what it gives."""
+"""Run or resume a fit, in its folder if it has one, and save what it gives."""
 
 import json
 import logging
 import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
 
+import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from epiloop import _storage
+from epiloop._points import Params, checkpoint_of, find_point
 from epiloop._result import Fit, open_run
-from epiloop.analysis.forecasting.trends import by_date, has_trends, trends
+from epiloop._setting_up import SetUp
+from epiloop.analysis.estimates.review import review
+from epiloop.analysis.forecasting.trends import has_trends
 from epiloop.analysis.parameter_files import write_parameters
 from epiloop.analysis.run_folder import FORMAT, Manifest, RunFolder
 from epiloop.data_pipeline.errors import InputError
-from epiloop.data_pipeline.files import write_csv, write_error
+from epiloop.data_pipeline.files import DateLike, write_csv, write_error
 from epiloop.data_pipeline.storing import iso
 from epiloop.inference.diagnostics.verdict import NOT_CONVERGED, SOUND_EXCEPT
 from epiloop.inference.posterior import Posterior
+from epiloop.inference.run import infer
 from epiloop.inference.settings import Progress, Settings
 from epiloop.models.choices.fingerprint import digest
 from epiloop.models.choices.recipe import Recipe
 from epiloop.models.problems.problem import Problem
 from epiloop.models.quantities import DATE
+from epiloop.models.record import Model
 
 _PACKAGES = ("epiloop", "jax", "jaxlib", "numpyro", "diffrax", "arviz", "numpy", "pandas", "xarray")
 _log = logging.getLogger("epiloop")
 
 
-def manifest_of(
+class Where(NamedTuple):
+    """Where a fit runs, what it saves and whom it tells. None of this changes its draws."""
+
+    folder: RunFolder | None
+    groups: Sequence[str]
+    scheduler: str | None
+    device: str
+    progress: Progress
+
+
+def run_fit(
+    made: SetUp, model: str | Model, settings: Settings, init: Params | None, where: Where
+) -> Fit:
+    """Return the fit, and log its warnings. `model` is the one that the user gave."""
+    problem, (folder, groups, scheduler, device, progress) = made.problem, where
+    settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
+    _check_priors_apply(made.recipe, problem, settings)
+    point = None if init is None else find_point(init, problem.model, problem.panel)
+    start = None if point is None else point.on(problem, partial=True)
+    manifest = _manifest_of(problem, made.recipe, settings, start, made.left_out)
+    run = partial(infer, problem, settings, init=start, tuning=checkpoint_of(init))
+    run = partial(run, progress=progress, scheduler=scheduler, device=device)
+
+    with jax.enable_x64(True):
+        if folder is None:
+            result = _described(problem, run(), manifest, None, model, made.until)
+        else:
+            with folder.claimed(manifest) as earlier:
+                posterior = _carry_on(folder, earlier, problem, settings, run)
+                result = _described(problem, posterior, manifest, folder.path, model, made.until)
+                _write_results(folder, problem, result, groups, progress)
+    for warning in result.warnings:
+        _log.warning("%s", warning, extra={"in_summary": True})
+    return result
+
+
+def method_for(model: Model, method: str) -> str:
+    """Return the method that can move all of a model's free parameters."""
+    names = [p.name for p in model.parameters if p.name in model.without_gradient]
+    if names and method == "svi":
+        raise InputError(f"--method svi needs a gradient, and there is none in {names[0]}.")
+    return "demc" if names and method == "nuts" else method
+
+
+def default_sampler(method: str, device: str, folder: RunFolder | None) -> str:
+    """A fit that was begun keeps its sampler, so that it can move between devices."""
+    if folder is not None and folder.has_checkpoint():
+        return folder.read()["settings"].get("sampler", "epiloop")
+    return "numpyro" if (method, device) == ("nuts", "gpu") else "epiloop"
+
+
+def _check_priors_apply(recipe: Recipe, problem: Problem, settings: Settings) -> None:
+    shared = {p.name for p in problem.model.level("shared")}
+    held = [table["parameter"] for table in recipe.priors if table["parameter"] in shared]
+    if held and settings.shared == "published":
+        raise InputError(
+            f"The prior of {held[0]} would have no effect, since --shared published holds it. "
+            "Use --shared sample or estimate."
+        )
+
+
+def _described(
+    problem: Problem,
+    posterior: Posterior,
+    manifest: Manifest,
+    folder: Path | None,
+    model: str | Model,
+    until: DateLike | float | None,
+) -> Fit:
+    result = Fit(posterior, problem.panel, problem.day_zero, manifest.copy(), folder, model)
+    findings = review(problem, posterior, result.diagnostics, result.left_out, until)
+    listed = findings.to_manifest()
+    result.manifest.update(
+        {
+            "finished": f"{pd.Timestamp.now('UTC'):%Y-%m-%dT%H:%M:%SZ}",
+            "seconds": dict(posterior.seconds),
+            "held": dict(posterior.held),
+            "diagnostics": result.diagnostics.to_dict(),
+            "warnings": listed["warnings"],
+            "findings": listed["findings"],
+        }
+    )
+    return result
+
+
+def _manifest_of(
     problem: Problem,
     recipe: Recipe,
     settings: Settings,
@@ -67,7 +162,7 @@ def manifest_of(
     return json.loads(json.dumps(manifest, default=np.generic.item))
 
 
-def carry_on(
+def _carry_on(
     folder: RunFolder,
     earlier: Manifest | None,
     problem: Problem,
@@ -118,7 +213,7 @@ def _asks_more(settings: Settings, saved: Fit) -> bool:
     return status == NOT_CONVERGED or (status == SOUND_EXCEPT and longer)
 
 
-def write_results(
+def _write_results(
     folder: RunFolder, problem: Problem, result: Fit, groups: Sequence[str], progress: Progress
 ) -> None:
     """Write all that follows from the saved draws, the cheapest and most needed first."""
@@ -126,8 +221,8 @@ def write_results(
     write_parameters(folder.path / "parameters.out", problem, result.posterior.best)
     write_csv(result.summary(), folder.path / "summary.csv")
     if has_trends(problem.model):
-        write_csv(by_date(problem, result.posterior), folder.path / "by-date.csv")
-        write_csv(trends(problem, result.posterior).reset_index(), folder.path / "trends.csv")
+        write_csv(result.by_date(), folder.path / "by-date.csv")
+        write_csv(result.trends().reset_index(), folder.path / "trends.csv")
     began = time.perf_counter()
     progress("Writing the report", 0, 1)
     result.report()

@@ -1,15 +1,10 @@
 """Where a user's data and choices become a `Problem`, once."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, Unpack
 
-from epiloop._data import check_reading, load_for
-from epiloop._result import open_run
-from epiloop.analysis.run_folder import RunFolder
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.holidays import Holidays
@@ -42,6 +37,8 @@ class SetUp(NamedTuple):
     """Why each region of `panel` that the problem lacks cannot be fitted."""
     record: Model
     panel: Panel
+    until: Any = None
+    """The last day of data that the user asked for."""
 
 
 def set_up(
@@ -72,8 +69,10 @@ def set_up(
         del choices["solver"]  # nobody asked for one, so it is the model's own
     if like is None:
         model = model or "nations"
+        if (given := find_model(model)).source and not given.parameters:
+            raise InputError("A fit needs both --voc FILE.voc and --payoff FILE.vpd.")
         options: dict[str, Any] = {"disease": disease, "weeks": weeks, "holidays": holidays}
-        for option in find_model(model).options if begun is not None else ():
+        for option in given.options if begun is not None else ():
             if option.name == "edition":
                 options["edition"] = (begun or {}).get("edition", option.earlier)
         recipe = Recipe.of(model, set, options, **choices)
@@ -92,37 +91,3 @@ def set_up(
         for caution in (*prior.by_region.cautions, *prior.by_shared.cautions):
             logging.getLogger("epiloop").warning("%s", caution)
     return SetUp(problem, recipe, left_out, record, panel)
-
-
-def is_run(source: StrPath) -> bool:
-    """Return whether this names a run folder, and not data."""
-    return RunFolder(Path(source).expanduser()).manifest.is_file()
-
-
-def problem_to_check(
-    source: StrPath,
-    model: str | None,
-    regions: Sequence[str] | None,
-    largest: int | None,
-    changes: Mapping[str, Any],
-    likelihood: str | None = "default",
-    reading: StrPath | None = None,
-) -> Problem:
-    """Return the problem of a run, or of a model on data. A `likelihood` of None keeps a run's."""
-    if largest is not None and largest < 1:
-        raise InputError(f"--largest must be at least 1, not {largest}.")
-    choices: Choices = {} if likelihood is None else {"likelihood": likelihood}
-    read: Callable[[Model], Panel] = partial(
-        load_for, data=source, regions=regions, reading=reading
-    )
-    like = None
-    if is_run(source):
-        check_reading(reading, source)
-        run = open_run(source)
-        _ = run.panel.dates  # every check needs them
-        like, read = run._recipe, lambda _: run.panel.select(regions)
-    problem = set_up(model, read, like=like, set=changes, **choices).problem
-    if largest is None:
-        return problem
-    kept = problem.panel.constants["population"].nlargest(largest).index
-    return replace(problem, panel=problem.panel.select(list(kept)))

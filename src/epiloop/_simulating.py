@@ -13,9 +13,10 @@ from epiloop.analysis.estimates.series import run_to
 from epiloop.analysis.forecasting.forecast import assumptions, extended
 from epiloop.analysis.forecasting.scenarios import apply
 from epiloop.analysis.forecasting.scenarios_toml import ScenarioLike, find_scenario
-from epiloop.analysis.parity import vensim_run
+from epiloop.analysis.parity import as_table, vensim_run
+from epiloop.analysis.results import check_file
 from epiloop.data_pipeline.errors import InputError, unknown
-from epiloop.data_pipeline.files import DateLike, StrPath
+from epiloop.data_pipeline.files import DateLike, StrPath, write_csv
 from epiloop.data_pipeline.published.companions_transfer import Interventions
 from epiloop.models import simulation
 from epiloop.models.choices.settings import with_constants
@@ -37,8 +38,9 @@ def simulate(
     interventions: Interventions | None = None,
     vensim: bool = False,
     reading: StrPath | None = None,
+    out: StrPath | None = None,
 ) -> xr.Dataset:
-    """Return every stock and variable of one run by region and date, or time, in float64.
+    """Run a model once at given parameters, in float64.
 
     Parameters
     ----------
@@ -55,13 +57,28 @@ def simulate(
         A built-in scenario's name or a TOML file.
     vensim
         Follow Vensim exactly, and use its names. The result gains `country` and `day`.
+    out
+        A CSV file to write, with a row for each region and date.
+
+    Returns
+    -------
+    Dataset
+        Every stock and variable, by region and date (or time).
+
+    Examples
+    --------
+    >>> run = epiloop.simulate(None, "runs/two", until="2020-10-15")
+    >>> run["reproduction_number"].dims
+    ('region', 'date')
     """
+    if out is not None:
+        out = check_file(out, (data, params, scenario, interventions, reading))
     params = opened(params)
     record = model or (params._given if isinstance(params, Fit) else None)
     if isinstance(record, Model) and record.source and record.source.reader == "vensim":
         if scenario is not None:
             raise InputError("Scenarios need dates. Change a Vensim model with `set`.")
-        return _translated(record, params, regions, until, set or {}, solver)
+        return _written(_translated(record, params, regions, until, set or {}, solver), out)
     chosen = find_scenario(scenario)
     problem, point = problem_at(
         data,
@@ -76,14 +93,20 @@ def simulate(
         reading=reading,
     )
     if problem.model.timeline and scenario is None and not vensim:
-        return simulation.simulate(run_to(problem, until), point)
+        return _written(simulation.simulate(run_to(problem, until), point), out)
     problem, schedule = apply(chosen, extended(problem, until))  # type: ignore[arg-type]
     if problem.dates[-1] > problem.clock.last:
         for note in assumptions(problem, walks_held=True):
             logging.getLogger("epiloop").info("%s", note)
     if vensim:
-        return vensim_run(problem, point, schedule)
-    return simulation.simulate(problem, point, schedule=schedule)
+        return _written(vensim_run(problem, point, schedule), out)
+    return _written(simulation.simulate(problem, point, schedule=schedule), out)
+
+
+def _written(run: xr.Dataset, out: StrPath | None) -> xr.Dataset:
+    if out is not None:
+        write_csv(as_table(run), out)
+    return run
 
 
 def _translated(

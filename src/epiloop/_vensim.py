@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from epiloop.analysis.results import check_file
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
+from epiloop.data_pipeline.vensim.datasets import write_run
 from epiloop.data_pipeline.vensim.settings import read_list, read_payoff
 from epiloop.models.vensim.payoff import add_payoff
 from epiloop.models.vensim.project import Paths, Project
@@ -48,6 +50,23 @@ def read_vensim(
     jumps
         `smooth` (the default) lets a moment that a parameter sets count in part within its time
         step, which gives it a gradient. With `exact` it has none, as in Vensim.
+
+    Returns
+    -------
+    Model, Panel
+        The translated model, and the series that its payoff compares it with.
+
+    Examples
+    --------
+    With the files of the examples of `simulate_vensim` and `compare_vensim`:
+
+    >>> from pathlib import Path
+    >>> _ = Path("tank.voc").write_text("1 <= drain time <= 20")
+    >>> model, data = epiloop.read_vensim(
+    ...     "tank.mdl", data="levels.csv", voc="tank.voc", payoff="tank.vpd"
+    ... )
+    >>> list(epiloop.specify(data, model=model).parameters.index)
+    ['drain time']
     """
     from epiloop.models.vensim.fitting.record import read  # which loads JAX
 
@@ -67,8 +86,9 @@ def simulate_vensim(
     variables: StrPath | Sequence[str] | None = None,
     solver: str | None = None,
     allow_folders: Paths = (),
+    out: StrPath | None = None,
 ) -> pd.DataFrame:
-    """Return a run: `Time`, and a column for each element, at every SAVEPER. `:NA:` is NaN.
+    """Run a Vensim model from its own files.
 
     Parameters
     ----------
@@ -84,7 +104,25 @@ def simulate_vensim(
         `euler`, `rk2`, `rk4`, `rk2-auto` or `rk4-auto`. By default that of the model file.
     allow_folders
         Folders besides its own from which the model may read files.
+    out
+        A CSV file to write.
+
+    Returns
+    -------
+    DataFrame
+        `Time`, and a column for each element, at every SAVEPER. `:NA:` is NaN.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("tank.mdl").write_text('''
+    ... Stock = INTEG(-Stock / drain time, 100) ~~|  drain time = 5 ~~|
+    ... INITIAL TIME = 0 ~~|  FINAL TIME = 10 ~~|  TIME STEP = 1 ~~|  SAVEPER = 1 ~~|''')
+    >>> epiloop.simulate_vensim("tank.mdl", set={"drain time": 2})["Stock"][:3].tolist()
+    [100.0, 50.0, 25.0]
     """
+    if out is not None:
+        out = check_file(out, (model, data, params, variables))
     project = Project.of(
         model, data=data, params=params, set=set, solver=solver, allow_folders=allow_folders
     )
@@ -95,7 +133,10 @@ def simulate_vensim(
             read_list(variables) if str(variables).lower().endswith(".lst") else [str(variables)]
         )
     translation = project.translate()
-    return run_table(translation, method_of(translation, project.solver), variables)
+    table = run_table(translation, method_of(translation, project.solver), variables)
+    if out is not None:
+        write_run(table, out)
+    return table
 
 
 def compare_vensim(
@@ -121,6 +162,22 @@ def compare_vensim(
         A `.vpd` file, and whether `*P` is an `integral` over time (the default) or a `sum`.
     against, tolerance
         A saved run in any form that `data` may have, and the error allowed as a share of each peak.
+
+    Returns
+    -------
+    Comparison
+        The `payoff` and a table of its `terms`. With `against`: whether they `agree`, a table of
+        `differences` by variable, and what was `skipped`.
+
+    Examples
+    --------
+    With the model of `simulate_vensim`'s example, in which `Stock` is 80 at time 1:
+
+    >>> from pathlib import Path
+    >>> _ = Path("levels.csv").write_text("Time,Stock\\n0,100\\n1,78")
+    >>> _ = Path("tank.vpd").write_text("*C\\nStock/1")
+    >>> epiloop.compare_vensim("tank.mdl", data="levels.csv", payoff="tank.vpd").payoff
+    -4.0
     """
     project = Project.of(
         model, data=data, params=params, set=set, solver=solver, allow_folders=allow_folders,

@@ -3,7 +3,6 @@
 import re
 import shlex
 import shutil
-import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,13 +30,13 @@ def explore(cli, page, monkeypatch):
     @contextmanager
     def run(*arguments):
         made = []
-        monkeypatch.setattr(server, "serve", lambda simulator, *_: made.append(simulator))
-        assert cli("explore", *arguments).status == 0
-        with server.Server(*made) as serving:
-            threading.Thread(target=serving.serve_forever, daemon=True).start()
+        with monkeypatch.context() as patch:  # so that the command ends, and leaves it serving
+            patch.setattr(server.Serving, "wait", lambda serving: made.append(serving))
+            patch.setattr(server.Serving, "close", lambda _: None)
+            assert cli("explore", *arguments, "--no-browser").status == 0
+        with made[0] as serving:
             page.goto(serving.address)
             yield
-            serving.shutdown()
 
     return run
 

@@ -102,7 +102,7 @@ def test_more_minutes_extend_a_fit_that_is_sound_except_for_a_region(toy, copy, 
     verdict = replace(epiloop.open_run(copy).diagnostics, status="sound except")
     monkeypatch.setattr("epiloop._result.diagnose", lambda _: verdict)
     monkeypatch.setattr(
-        "epiloop._fitting.infer", lambda *_, persistent, **__: asked.append(persistent) or saved
+        "epiloop._running.infer", lambda *_, persistent, **__: asked.append(persistent) or saved
     )
     for minutes in (None, 90, 90):
         toy.fit(out=copy, draws=None, max_minutes=minutes)

@@ -10,12 +10,9 @@ import typer
 import epiloop
 from epiloop.cli import (
     compare,
-    demo,
-    explore,
     fit,
     forecast,
     prepare,
-    report,
     reproduce,
     simulate,
     submit,
@@ -36,15 +33,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _command in (
-    demo.demo,
+    fit.demo,
     fit.fit,
     simulate.simulate,
     compare.compare,
     prepare.prepare,
     forecast.forecast,
     submit.submit,
-    report.report,
-    explore.explore,
+    forecast.report,
+    forecast.explore,
     reproduce.reproduce,
 ):
     app.command()(_command)

@@ -1,102 +1,68 @@
 """`epiloop compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 import epiloop
 from epiloop.cli import options
-from epiloop.cli.display import print_table, progress_display
-from epiloop.cli.options import option, parse_set, split_regions
-from epiloop.data_pipeline.errors import InputError, unknown
+from epiloop.cli.commands import Option, argument, command, keywords_of, refuse_others
+from epiloop.cli.display import print_table, progress_display, show
+from epiloop.data_pipeline.errors import InputError
 
 if TYPE_CHECKING:
-    from epiloop.analysis.parity import Differences
-    from epiloop.models.nations.payoff import Payoff
+    from epiloop._comparing import Parity
     from epiloop.models.vensim.results import Comparison
 
 _ROWS = 12
 
 
-def compare(
-    data: Annotated[
-        str, typer.Argument(metavar="DATA|MODEL.mdl|RUN", help="Data, a model, or the first run.")
-    ],
-    other: Annotated[Path | None, typer.Argument(metavar="[RUN]", help="The second run.")] = None,
-    params: options.AnyParams = None,
-    window: Annotated[
-        str, option("vensim|data", "Fitted days as in Vensim, or set by the data alone.")
-    ] = "vensim",
-    against: Annotated[
-        Path | None, option("FILE.csv", "A table of results, long or in Vensim's wide form.")
-    ] = None,
-    tolerance: Annotated[
-        float | None, option("X", "As a share of each series' peak: 1e-6, or 1e-4 for a .mdl.")
-    ] = None,
-    regions: options.Regions = None,
-    reading: options.Reading = None,
-    set_: options.Set = None,
-    model: options.OwnModel = None,
-    files: options.DataFiles = None,
-    payoff: options.Payoff = None,
-    policy_payoff: options.PolicyPayoff = None,
-    solver: Annotated[str | None, option("NAME", "For a .mdl: euler, rk2 or rk4.")] = None,
-    allow_folders: options.AllowFolders = None,
-) -> None:
+@command(
+    argument("source", "DATA|MODEL.mdl|RUN", "Data, a model, or the first run."),
+    Option("other", "[RUN]", "The second run.", Path, positional=True),
+    options.ANY_PARAMS,
+    Option(
+        "window",
+        "vensim|data",
+        "Fitted days as in Vensim, or set by the data alone.",
+        str,
+        "vensim",
+    ),
+    Option("against", "FILE.csv", "A table of results, long or in Vensim's wide form.", Path),
+    Option("tolerance", "X", "As a share of each series' peak: 1e-6, or 1e-4 for a .mdl.", float),
+    options.REGIONS,
+    options.READING,
+    options.SET,
+    options.OWN_MODEL,
+    options.DATA_FILES,
+    *options.PAYOFF,
+    options.SOLVER.but("For a .mdl: euler, rk2 or rk4."),
+    options.ALLOW_FOLDERS,
+)
+def compare(source: str, other: Path | None = None, **given: Any) -> None:
     """Score parameters as Vensim would, check against a saved run, or compare two runs."""
-    if other is None and options.is_vensim(data):
-        options.refuse_unused(
-            True, model=model, regions=regions, reading=reading, window=window != "vensim"
-        )
-        from epiloop.models.vensim.results import TOLERANCE
-
-        tolerance = TOLERANCE if tolerance is None else tolerance
-        with progress_display():
-            checked = epiloop.compare_vensim(
-                data,
-                data=files or (),
-                params=params or (),
-                set=parse_set(set_),
-                payoff=payoff,
-                policy_payoff=policy_payoff,
-                against=against,
-                tolerance=tolerance,
-                solver=solver,
-                allow_folders=allow_folders or (),
-            )
-        _print_comparison(checked, tolerance)
-        raise typer.Exit(0 if checked.agree else 1)
-    others = {"policy_payoff": policy_payoff, "solver": solver, "allow_folder": allow_folders}
-    options.refuse_unused(False, data=files, payoff=payoff, **others)
-    tolerance = 1e-6 if tolerance is None else tolerance
-    if other is not None:
-        if params or against or regions or set_ or model or reading:
-            raise InputError("`compare RUN RUN` takes no options.")
-        result = epiloop.open_run(data).compare(epiloop.open_run(other))
-        typer.echo(result.verdict)
-        raise typer.Exit(0 if result.agree else 1)
-    if not params:
-        raise InputError("Give --params (a run, a .out file or `published`), or a second run.")
+    found: Any
     with progress_display():
-        from epiloop._points import problem_at
-        from epiloop.analysis.parity import WINDOWS, against_table, vensim_payoff
+        if other is not None:
+            if given.keys() - {"window", "tolerance"}:
+                raise InputError("`compare RUN RUN` takes no options.")
+            found = epiloop.open_run(source).compare(epiloop.open_run(other))
+            show(found.verdict)
+        elif options.is_vensim(source):
+            refuse_others(given, keywords_of(epiloop.compare_vensim), vensim=True)
+            from epiloop.models.vensim.results import TOLERANCE
 
-        if window not in WINDOWS:
-            raise unknown("window", window, WINDOWS)
-        panel = epiloop.load(data, regions=split_regions(regions), reading=reading)
-        problem, point = problem_at(
-            panel, params[-1], model=model, set=parse_set(set_), vensim=True
-        )
-        if problem.model.name != "nations":
-            raise InputError(
-                f"The Vensim payoff is the nations model's, not {problem.model.name}'s."
-            )
-        found = None if against is None else against_table(problem, point, against, tolerance)
-        _print_payoff(vensim_payoff(problem, point, window), list(problem.panel.constants["name"]))
-    if found is not None:
-        _print_differences(found, tolerance)
-        raise typer.Exit(1 if found.first else 0)
+            found = epiloop.compare_vensim(source, **given)
+            _print_comparison(found, given.get("tolerance", TOLERANCE))
+        else:
+            refuse_others(given, keywords_of(epiloop.compare), vensim=False)
+            if "params" not in given:
+                raise InputError(
+                    "Give --params (a run, a .out file or `published`), or a second run."
+                )
+            _print_parity(found := epiloop.compare(source, given.pop("params")[-1], **given))
+    raise typer.Exit(0 if found.agree is None or found.agree else 1)
 
 
 def _print_comparison(found: "Comparison", tolerance: float) -> None:
@@ -128,23 +94,16 @@ def _print_comparison(found: "Comparison", tolerance: float) -> None:
         typer.echo(f"Payoff: {found.payoff:.12g}")
 
 
-def _print_payoff(payoff: "Payoff", names: list[str]) -> None:
-    table = payoff.by_region.reset_index(drop=True)
+def _print_parity(found: "Parity") -> None:
+    table = found.by_region.copy()
     for column in table.select_dtypes("float"):
         table[column] = (table[column] + 0.0).map("{:.3f}".format)
-    table.insert(0, "country", names)
-    print_table(table)
-    typer.echo()
-    for term, value in (*payoff.terms.items(), ("payoff", payoff.total)):
-        typer.echo(f"{term:<28}{value:>18.6f}")
-
-
-def _print_differences(found: "Differences", tolerance: float) -> None:
-    typer.echo("\nThe worst error of each variable, as a share of its series' peak:")
-    print_table(found.table)
-    for part in found.skipped:
-        typer.echo(f"Not compared: {part}.")
-    if found.first:
-        typer.echo(f"They differ by more than {tolerance:g}, first in {found.first}.")
-    else:
-        typer.echo(f"They agree within {tolerance:g}.")
+    terms = (*found.terms.items(), ("payoff", found.payoff))
+    show(table, "", *(f"{term:<28}{value:>18.6f}" for term, value in terms))
+    if found.differences is not None:
+        show("", "The worst error of each variable, as a share of its series' peak:")
+        show(found.differences, *(f"Not compared: {part}." for part in found.skipped))
+        if found.first:
+            show(f"They differ by more than {found.tolerance:g}, first in {found.first}.")
+        else:
+            show(f"They agree within {found.tolerance:g}.")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Progress = Callable[[str, float, float], None]
+RESUME = "Run the same command again to resume."
 _SECONDS_BETWEEN_LINES = 20.0
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
@@ -81,12 +82,12 @@ def _bars() -> Iterator[Progress]:
     ) as bars:
         tasks: dict[str, rich.TaskID] = {}
 
-        def show(stage: str, done: float, total: float) -> None:
+        def update(stage: str, done: float, total: float) -> None:
             if stage not in tasks:
                 tasks[stage] = bars.add_task(stage)
             bars.update(tasks[stage], completed=done, total=(stage != CONVERGING and total) or None)
 
-        yield show
+        yield update
 
 
 @contextmanager
@@ -94,13 +95,19 @@ def progress_display(on_interrupt: str = "") -> Iterator[Progress]:
     """Yield a `progress(stage, done, total)`: bars on a terminal, and plain lines in a log."""
     try:
         if sys.stderr.isatty():
-            with _bars() as show:
-                yield show
+            with _bars() as update:
+                yield update
         else:
             yield PlainLines()
     except KeyboardInterrupt:
         typer.echo(f"Stopped. {on_interrupt}".strip(), err=True)
         raise typer.Exit(_INTERRUPTED) from None
+
+
+def show(*parts: "str | pd.DataFrame") -> None:
+    """Print lines and tables, in order."""
+    for part in parts:
+        typer.echo(part) if isinstance(part, str) else print_table(part)
 
 
 def print_table(table: "pd.DataFrame") -> None:

@@ -1,105 +1,28 @@
-"""Arguments and options that several commands share."""
+"""The arguments and options that several commands share."""
 
 import csv
-import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
 
-import typer
-
+from epiloop.cli.commands import REQUIRED, Option, argument
 from epiloop.data_pipeline.errors import InputError
+from epiloop.inference.settings import MINUTES
 
 
-def option(metavar: str, help: str, *names: str) -> typer.models.OptionInfo:
-    """Return an option with its placeholder and help."""
-    return typer.Option(*names, metavar=metavar, help=help)
+def split_names(text: str) -> list[str]:
+    """Return the names in `A,B`. A name with a comma in it goes in double quotes."""
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]
 
 
-Data = Annotated[
-    str,
-    typer.Argument(
-        metavar="DATA",
-        help="A data set (demo, nations-2020, seirb-2021, tradeoff-2020, transfer-2020), a tidy "
-        "CSV file, a prepared folder or a folder of Vensim inputs.",
-    ),
-]
-Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder written by fit or demo.")]
-RunOrData = Annotated[
-    str, typer.Argument(metavar="RUN|DATA", help="A run folder, or data with --params.")
-]
-Regions = Annotated[str | None, option("A,B", "Only these regions, by name or code.")]
-Model = Annotated[
-    str | None,
-    option("NAME", "nations (default), burden, tracker, seirb, tradeoff, transfer or MODULE:NAME."),
-]
-OwnModel = Annotated[
-    str | None, option("MODULE:NAME", "Your own model, if the run was fitted with one.")
-]
-Params = Annotated[
-    str | None, option("RUN|FILE.out", "A run's best fit, a Vensim .out file, or `published`.")
-]
-AnyParams = Annotated[
-    list[str] | None,
-    option(
-        "RUN|FILE.out",
-        "A run's best fit, a Vensim .out file, or `published`. A .mdl takes .cin files too, and "
-        "several, of which later ones win.",
-        "--params",
-    ),
-]
-DataOrModel = Annotated[
-    str,
-    typer.Argument(
-        metavar="DATA|MODEL.mdl",
-        help="A data set (demo, nations-2020, seirb-2021, tradeoff-2020, transfer-2020), a tidy "
-        "CSV file, a prepared folder, a folder of Vensim inputs, or a Vensim model.",
-    ),
-]
-DataFiles = Annotated[
-    list[Path] | None,
-    option("FILE", "For a .mdl: a .dat, .tab, .csv or .xlsx file. Repeatable.", "--data"),
-]
-Payoff = Annotated[Path | None, option("FILE.vpd", "For a .mdl: its payoff definition.")]
-PolicyPayoff = Annotated[
-    str | None, option("integral|sum", "Whether *P is multiplied by TIME STEP, as by default.")
-]
-AllowFolders = Annotated[
-    list[Path] | None,
-    option("DIR", "Let a .mdl read files here, besides its own folder.", "--allow-folder"),
-]
-Set = Annotated[
-    list[str] | None,
-    option("NAME=VALUE", "Change a constant, by our name or Vensim's. Repeatable.", "--set"),
-]
-Solver = Annotated[str | None, option("NAME", "euler (the default), or another such as tsit5.")]
-Smooth = Annotated[
-    str | None, option("week|paper|none", "How a raw file is prepared; week, or none for tracker.")
-]
-Interventions = Annotated[
-    Path | None, option("FILE.csv", "For the transfer model: the dates of each region's measures.")
-]
-Disease = Annotated[
-    str | None, option("NAME|FILE.toml", "For tracker: covid-19 (the default), influenza or rsv.")
-]
-Weeks = Annotated[int | None, option("N", "For tracker: how many of the last weeks are fitted.")]
-History = Annotated[
-    Path | None,
-    option("FILE", "For a hub: earlier seasons, as location, date and value in any unit."),
-]
-Holidays = Annotated[
-    str | None, option("A,B..C", "Dates, or spans of them, on which reports cannot be trusted.")
-]
-Encoding = Annotated[
-    str | None, option("NAME", "The code page of files that are not Unicode, like cp1251.")
-]
-Reading = Annotated[
-    Path | None,
-    option("FILE.toml", "Read raw files as this says, such as an earlier reading.toml."),
-]
-Draws = Annotated[int | None, option("N", "Draws a chain. Without it, sample until converged.")]
-Seed = Annotated[int, option("N", "The seed of all random numbers.")]
-Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler's workers.")]
+def _parse_set(assignments: Sequence[str]) -> dict[str, str]:
+    changes = {}
+    for assignment in assignments:
+        name, _, value = (part.strip() for part in assignment.rpartition("="))
+        if not name or not value:
+            raise InputError(f'--set needs "NAME=VALUE", not {assignment!r}.')
+        changes[name] = value
+    return changes
 
 
 def is_vensim(source: str) -> bool:
@@ -110,37 +33,107 @@ def is_vensim(source: str) -> bool:
     return path.suffix.lower() in (".mdl", ".vmf", ".vmfx", ".vpm", ".vpmx")
 
 
-def refuse_unused(vensim: bool, **given: object) -> None:
-    """Refuse options that mean nothing for a Vensim model, or else without one."""
-    for name in (name.replace("_", "-") for name, value in given.items() if value):
-        raise InputError(f"--{name} is {'not' if vensim else 'only'} for a Vensim model (.mdl).")
+DATA_OR_MODEL = argument(
+    "source",
+    "DATA|MODEL.mdl",
+    "A data set (demo, nations-2020, seirb-2021, tradeoff-2020, transfer-2020), a tidy CSV file, "
+    "a prepared folder, a folder of Vensim inputs, or a Vensim model.",
+)
+RUN_OR_DATA = argument("source", "RUN|DATA", "A run folder, or data with --params.")
+OUT = Option("out", "DIR", "The folder for the results.", Path, REQUIRED)
 
+# The data
+REGIONS = Option("regions", "A,B", "Only these regions, by name or code.", parse=split_names)
+UNTIL = Option("until", "DATE", "Use only the data known on this day.")
+SINCE = Option("since", "DATE", "Use no row dated before this day.")
+SMOOTH = Option(
+    "smooth", "week|paper|none", "How a raw file is prepared; week, or none for tracker."
+)
+READING = Option(
+    "reading", "FILE.toml", "Read raw files as this says, such as an earlier reading.toml.", Path
+)
+ENCODING = Option("encoding", "NAME", "The code page of files that are not Unicode, like cp1251.")
+INTERVENTIONS = Option(
+    "interventions",
+    "FILE.csv",
+    "For the transfer model: the dates of each region's measures.",
+    Path,
+)
+EVIDENCE = Option(
+    "evidence", "FILE", "Serosurveys, excess deaths or admissions. Repeatable.", list[Path]
+)
+WITHOUT = Option("without", "KIND,KIND", "Leave out seroprevalence, excess_deaths or admissions.")
+HOLIDAYS = Option(
+    "holidays", "A,B..C", "Dates, or spans of them, on which reports cannot be trusted."
+)
+HISTORY = Option(
+    "history", "FILE", "For a hub: earlier seasons, as location, date and value in any unit.", Path
+)
 
-def split_regions(text: str | None) -> list[str] | None:
-    """Return the names in `A,B`. A name with a comma in it goes in double quotes."""
-    if text is None:
-        return None
-    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
-    return [name.strip() for name in names if name.strip()]
+# The model
+MODEL = Option(
+    "model", "NAME", "nations (default), burden, tracker, seirb, tradeoff, transfer or MODULE:NAME."
+)
+OWN_MODEL = MODEL.but("Your own model, if the run was fitted with one.", metavar="MODULE:NAME")
+DISEASE = Option(
+    "disease", "NAME|FILE.toml", "For tracker: covid-19 (the default), influenza or rsv."
+)
+WEEKS = Option("weeks", "N", "For tracker: how many of the last weeks are fitted.", int)
+SET = Option(
+    "set", "NAME=VALUE", "Change a constant, by our name or Vensim's. Repeatable.", list[str],
+    parse=_parse_set,
+)  # fmt: skip
+PRIORS = Option("priors", "FILE.toml", "Your own priors for any parameters.", Path)
+LIKELIHOOD = Option(
+    "likelihood", "default|correlated", "Whether errors persist from day to day.", default="default"
+)
+SOLVER = Option("solver", "NAME", "euler (the default), or another such as tsit5.")
+PARAMS = Option("params", "RUN|FILE.out", "A run's best fit, a Vensim .out file, or `published`.")
+ANY_PARAMS = PARAMS.but(
+    f"{PARAMS.help} A .mdl takes .cin files too, and several, of which later ones win.",
+    kind=list[str],
+)
 
+# A Vensim model
+DATA_FILES = Option(
+    "data", "FILE", "For a .mdl: a .dat, .tab, .csv or .xlsx file. Repeatable.", list[Path]
+)
+PAYOFF = (
+    Option("payoff", "FILE.vpd", "For a .mdl: its payoff definition.", Path),
+    Option(
+        "policy_payoff", "integral|sum", "Whether *P is multiplied by TIME STEP, as by default."
+    ),
+)
+ALLOW_FOLDERS = Option(
+    "allow_folders", "DIR", "Let a .mdl read files here, besides its own folder.", list[Path]
+)
 
-def check_output_file(path: Path, inputs: Sequence[str | Path | None] = ()) -> None:
-    """Refuse, before any work is done, a file that cannot or must not be written."""
-    if path.is_dir():
-        raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
-    if any(given and Path(given).resolve() == path.resolve() for given in inputs):
-        raise InputError(f"{path} is an input of this command. Choose another --out.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise InputError(f"Cannot write {path}: {folder} is not a folder that you can write to.")
-
-
-def parse_set(assignments: Sequence[str] | None) -> dict[str, str]:
-    """Return each `NAME=VALUE` of `--set`."""
-    changes = {}
-    for assignment in assignments or ():
-        name, _, value = (part.strip() for part in assignment.rpartition("="))
-        if not name or not value:
-            raise InputError(f'--set needs "NAME=VALUE", not {assignment!r}.')
-        changes[name] = value
-    return changes
+# The fit
+METHOD = Option(
+    "method", "nuts|demc|svi|map", "A sampler, a quick approximation, or the best fit alone.",
+    default="nuts",
+)  # fmt: skip
+INIT = Option("init", "RUN|FILE.out", "Start from these values.")
+SHARED = Option(
+    "shared",
+    "sample|estimate|published",
+    "Sample the shared values (up to 20 regions, by default), or hold them at their best fit (more "
+    "regions) or at the authors' values.",
+)
+DRAWS = Option("draws", "N", "Draws a chain. Without it, sample until converged.", int)
+MAX_MINUTES = Option(
+    "max_minutes", "X", f"A fit's time limit without --draws; {MINUTES} by default.", float
+)
+SEED = Option("seed", "N", "The seed of all random numbers.", int, 0)
+SEARCHING = (
+    Option("restarts", "N", "Further searches for each region's peak.", int),
+    SEED,
+    Option("scheduler", "ADDRESS", "Run on this Dask scheduler's workers."),
+)
+SAMPLING = (
+    Option("chains", "N", "The number of chains.", int, 4),
+    DRAWS,
+    Option("warmup", "N", "Warm-up iterations a chain.", int),
+    MAX_MINUTES,
+    *SEARCHING,
+)

@@ -1,11 +1,12 @@
 """`epiloop prepare`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
-from epiloop.cli.options import Encoding, Reading, Regions, option, split_regions
+import epiloop
+from epiloop.cli import options
+from epiloop.cli.commands import Option, argument, command
+from epiloop.cli.display import show
 from epiloop.data_pipeline.errors import InputError
 
 
@@ -39,126 +40,78 @@ def _parse_population(given: list[str]) -> dict[str, str] | str | None:
     return {region.strip(): people.strip() for region, _, people in pairs} or None
 
 
-def _overrule(metavar: str, text: str) -> Any:
-    return typer.Option(
-        metavar=metavar, help=text, show_default=False, rich_help_panel="Overruling a decision"
-    )
+def _overrule(name: str, metavar: str, text: str, **more: Any) -> Option:
+    panel = {"rich_help_panel": "Overruling a decision"}
+    return Option(name, metavar, text, typer_settings=panel, **more)
 
 
-def prepare(
-    files: Annotated[
+@command(
+    argument(
+        "files",
+        "FILE...",
+        "CSV, xlsx or parquet files of reports or evidence, plain or compressed; or jhu, owid, "
+        "owid-vaccinations, oxcgrt or world-mortality, which are downloaded. Where they disagree, "
+        "the first wins.",
         list[Path],
-        typer.Argument(
-            metavar="FILE...",
-            help="CSV, xlsx or parquet files of reports or evidence, plain or compressed; or "
-            "jhu, owid, owid-vaccinations, oxcgrt or world-mortality, which are downloaded. "
-            "Where they disagree, the first wins.",
-        ),
-    ],
-    out: Annotated[Path, option("DIR", "The folder to write.")],
-    regions: Regions = None,
-    until: Annotated[str | None, option("DATE", "Use nothing reported after this day.")] = None,
-    since: Annotated[
-        str | None, option("DATE", "Use no row dated before this day.", "--from")
-    ] = None,
-    where: Annotated[
-        list[str] | None,
-        option("COLUMN=VALUE", "Keep the rows with this value, like pathogen=RSV. Repeatable."),
-    ] = None,
-    reading: Reading = None,
-    smooth: Annotated[
-        str | None,
-        option(
-            "week|paper|none",
-            "A trailing 7-day mean (the default), the paper's steps, or only repairs.",
-        ),
-    ] = None,
-    column: Annotated[
-        list[str] | None,
-        option("FIELD=NAME", "The file's name for a field, like cases=Fallzahl. Repeatable."),
-    ] = None,
-    backlog: Annotated[
-        str | None,
-        option("keep|spread|mask", "What to do with a day far above its neighbours; keep it."),
-    ] = None,
-    min_cases: Annotated[
-        int | None,
-        option(
-            "N", "Leave out regions with fewer cases. Default: 1000 with --smooth paper, else 0."
-        ),
-    ] = None,
-    seed: Annotated[int | None, option("N", "The seed for --smooth paper; 0.")] = None,
-    encoding: Encoding = None,
-    decimal: Annotated[
-        str | None, option("MARK", "The decimal mark, . or , where 1.234 is ambiguous.")
-    ] = None,
-    date_order: Annotated[
-        str | None, option("dmy|mdy|ymd", "The order of a date's parts, where it is ambiguous.")
-    ] = None,
-    rows: Annotated[
-        str | None, _overrule("KIND", "What a row is: a place, stratum, case or revision.")
-    ] = None,
-    period: Annotated[
-        str | None,
-        _overrule("SPAN", "What a row covers: day, week, fortnight, month or since-last."),
-    ] = None,
-    dated: Annotated[
-        str | None, _overrule("start|end", "Which day of its period a row's date is.")
-    ] = None,
-    week_system: Annotated[
-        str | None, _overrule("iso|mmwr", "Whether numbered weeks begin on Monday or on Sunday.")
-    ] = None,
-    counts: Annotated[
-        str | None,
-        _overrule(
-            "FORM", "new, cumulative, or unbroken for totals whose every fall is a correction."
-        ),
-    ] = None,
-    gaps: Annotated[
-        str | None, _overrule("zero|missing", "What a date with no row stands for.")
-    ] = None,
-    incomplete: Annotated[
-        str | None,
-        _overrule("keep|drop|estimate", "The last days, if reports of them are still to come."),
-    ] = None,
-    missing: Annotated[
-        str | None, _overrule("CODE,CODE|none", "The codes for a missing count, like -99.")
-    ] = None,
-    suppressed: Annotated[
-        str | None, _overrule("N|missing", "The count that a cell like <5 stands for.")
-    ] = None,
-    population: Annotated[
-        list[str] | None,
-        _overrule("N|REGION=N", "The people in the only region, or in a named one. Repeatable."),
-    ] = None,
-) -> None:
+    ),
+    options.OUT.but("The folder to write."),
+    options.REGIONS,
+    options.UNTIL.but("Use nothing reported after this day."),
+    options.SINCE,
+    Option(
+        "where",
+        "COLUMN=VALUE",
+        "Keep the rows with this value, like pathogen=RSV. Repeatable.",
+        list[str],
+        parse=_parse_where,
+    ),
+    options.READING,
+    options.SMOOTH.but("A trailing 7-day mean (the default), the paper's steps, or only repairs."),
+    Option(
+        "columns",
+        "FIELD=NAME",
+        "The file's name for a field, like cases=Fallzahl. Repeatable.",
+        list[str],
+        parse=_parse_columns,
+    ),
+    Option(
+        "backlog", "keep|spread|mask", "What to do with a day far above its neighbours; keep it."
+    ),
+    Option(
+        "min_cases",
+        "N",
+        "Leave out regions with fewer cases. Default: 1000 with --smooth paper, else 0.",
+        int,
+    ),
+    options.SEED.but("The seed for --smooth paper; 0.", default=None),
+    options.ENCODING,
+    Option("decimal", "MARK", "The decimal mark, . or , where 1.234 is ambiguous."),
+    Option("date_order", "dmy|mdy|ymd", "The order of a date's parts, where it is ambiguous."),
+    _overrule("rows", "KIND", "What a row is: a place, stratum, case or revision."),
+    _overrule("period", "SPAN", "What a row covers: day, week, fortnight, month or since-last."),
+    _overrule("dated", "start|end", "Which day of its period a row's date is."),
+    _overrule("week_system", "iso|mmwr", "Whether numbered weeks begin on Monday or on Sunday."),
+    _overrule(
+        "counts",
+        "FORM",
+        "new, cumulative, or unbroken for totals whose every fall is a correction.",
+    ),
+    _overrule("gaps", "zero|missing", "What a date with no row stands for."),
+    _overrule(
+        "incomplete", "keep|drop|estimate", "The last days, if reports of them are still to come."
+    ),
+    _overrule("missing", "CODE,CODE|none", "The codes for a missing count, like -99."),
+    _overrule("suppressed", "N|missing", "The count that a cell like <5 stands for."),
+    _overrule(
+        "population",
+        "N|REGION=N",
+        "The people in the only region, or in a named one. Repeatable.",
+        kind=list[str],
+        parse=_parse_population,
+    ),
+)
+def prepare(**given: Any) -> None:
     """Turn public or private surveillance files into a checked folder that `fit` reads."""
-    from epiloop.data_pipeline.preparing import prepare as pipeline
+    from epiloop.data_pipeline.preparing.prepare import describe
 
-    settings: dict[str, Any] = {"smooth": smooth, "backlog": backlog, "seed": seed}
-    panel = pipeline.prepare(
-        files,
-        out,
-        regions=split_regions(regions),
-        until=until,
-        since=since,
-        where=_parse_where(where or []),
-        reading=reading,
-        columns=_parse_columns(column or []),
-        min_cases=min_cases,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        rows=rows,
-        period=period,
-        dated=dated,
-        week_system=week_system,
-        counts=counts,
-        gaps=gaps,
-        incomplete=incomplete,
-        missing=missing,
-        suppressed=suppressed,
-        population=_parse_population(population or []),
-        **{name: value for name, value in settings.items() if value is not None},
-    )
-    typer.echo(f"{pipeline.describe(panel)}\nWrote {out}")
+    show(describe(epiloop.prepare(**given)), f"Wrote {given['out']}")

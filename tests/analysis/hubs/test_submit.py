@@ -264,7 +264,9 @@ def test_flusights_hardest_round_beside_its_real_submissions(shared, tmp_path):
     history, theirs = data / "history/ilinet.csv.gz", sorted(data.glob("original/2025-01-18-*"))
     sent = submit(tmp_path, reference_date="2025-01-18", history=history)
     assert sent.summary()["locations"].tolist() == [53] * 5
-    found = epiloop.backtest_hub(tmp_path, dates=["2025-01-18"], history=history, against=theirs)
+    found = epiloop.validate.backtest(
+        tmp_path, dates=["2025-01-18"], history=history, against=theirs
+    )
     table = found.tables["backtest"].set_index("forecast")
     assert table["weeks"][["FluSight-ensemble", "UMass-trends_ensemble"]].tolist() == [208, 208]
     assert table.at["FluSight-ensemble", "wis_log_ratio"] < 1.2

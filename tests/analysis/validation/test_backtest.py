@@ -1,13 +1,16 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import epiloop
 from epiloop.analysis.forecasting.hubverse import QUANTILES
 from epiloop.analysis.validation.backtest import as_weeks
 from epiloop.analysis.validation.hub_scores import score_tables, scored_weeks
 from epiloop.analysis.validation.study import Study
+from epiloop.models.evidence import excess_deaths
 
 DATES = ["2020-05-16", "2020-06-10"]  # a Saturday and a Wednesday
 QUICK = ["--model", "toy_epidemic:MODEL", "--method", "map", "--restarts", 0, "--horizons", 2]
@@ -123,3 +126,27 @@ def test_a_daily_truth_is_added_up_to_whole_weeks():
     weeks = as_weeks(pd.Series(10.0, keys), "truth.csv")
     assert weeks["cases", "A"].to_dict() == {days[8]: 70, days[15]: 70}
     assert as_weeks(weeks, "truth.csv").equals(weeks)
+
+
+def test_each_refit_has_the_users_priors_and_the_evidence_of_its_time(toy, table, monkeypatch):
+    model = replace(toy.MODEL, evidence=(excess_deaths(),))
+    excess = pd.DataFrame(
+        {"start": ["2020-04-01", "2020-05-01"], "end": ["2020-04-30", "2020-05-31"]}
+    )
+    excess = excess.assign(region="Isle 0", kind="excess_deaths", value=100)
+    narrow = {"detected": {"distribution": "Uniform", "low": 0.6, "high": 0.61}}
+    seen = {}
+
+    def refit(problems, *_, **__):
+        seen.update(problems)
+        return epiloop.Results({}, {}, [])
+
+    monkeypatch.setattr("epiloop.analysis.validation.backtest.backtest", refit)
+    notes = epiloop.validate.backtest(
+        table, dates=DATES, model=model, priors=narrow, evidence=excess
+    ).notes
+    assert [len(problem.evidence) for problem in seen.values()] == [1, 2]
+    assert [x.model.quantity("detected").prior[""] for x in seen.values()] == [
+        narrow["detected"]
+    ] * 2
+    assert "may have been published later" in notes[-1]
