@@ -95,7 +95,7 @@ def recorded(
     diagnostics: Diagnostics,
     problem: Callable[[], Problem] | None = None,
 ) -> Findings:
-    """Return the findings in `run.json`.
+    """Return the findings in `run.json`, with the verdict that `diagnostics` give today.
 
     Format 1 kept only some warnings. The others are added, as far as they need no simulation,
     and so is what is beyond a built-in model, of which earlier releases said nothing.
@@ -106,7 +106,10 @@ def recorded(
     if ours and BEYOND_MODEL not in known:
         beyond = _beyond(find_model(manifest["model"]), panel)
     if "findings" in manifest:
-        return _named(panel) + beyond + [Finding(**entry) for entry in manifest["findings"]]
+        stored = [
+            Finding(**x) for x in manifest["findings"] if x["kind"] not in (SAMPLING, VERDICT)
+        ]
+        return _named(panel) + beyond + stored + _sampling(diagnostics)
     kept = [x for x in manifest.get("warnings", ()) if not x["text"].startswith("has no result")]
     found = [
         *beyond,

@@ -273,11 +273,11 @@ def _headline(
     if "tune" in posterior.stats:
         faults = ["only draws from its warm-up, since time ran out"]
     if not faults and not reasons:
-        every = f"all {regions} regions are" if regions > 1 else "the region is"
-        return SOUND, f"The fit has converged, and {every} sound.", []
+        # It speaks of the chains alone: the data or the results may still draw a warning.
+        return SOUND, f"The fit has converged{f' in all {regions} regions' * (regions > 1)}.", []
     if not faults:
-        but = f"{len(reasons)} of {regions}, whose intervals are not reliable"
-        return SOUND_EXCEPT, f"The fit has converged. Regions are sound except {but}: {named}.", []
+        but = f"{len(reasons)} of {regions} regions, whose intervals are not reliable"
+        return SOUND_EXCEPT, f"The fit has converged, except in {but}: {named}.", []
     advice = "Run the same command again with more draws or minutes, and it will carry on."
     if [check.name for check in missed] == [_NO_DIVERGENCE] and len(faults) == 1:
         advice = "More draws will not mend divergences: check the fit with --method demc."

@@ -27,6 +27,20 @@ def test_a_run_opens_whole(stored, run):
     assert fit.diagnostics.status == manifest["diagnostics"]["status"]
 
 
+def test_a_run_has_one_verdict_whatever_was_stored(stored):
+    path = HOME / "tracker" / "run.json"
+    manifest = json.loads(path.read_text())
+    manifest["findings"].append(
+        {"region": "Brisca", "level": "warning", "kind": "implausible", "reason": "has too many."}
+    )
+    path.write_text(json.dumps(manifest))
+    fit = epiloop.open_run(path.parent)
+    *_, warning, verdict, _ = fit.findings.lines()
+    assert verdict == fit.diagnostics.verdict != manifest["diagnostics"]["verdict"]
+    assert warning == "Warning: Brisca has too many."
+    assert fit.diagnostics.converged and "sound" not in verdict
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("run", "options"), [("burden", BURDEN), ("tracker", TRACKER)])
 def test_a_finished_fit_is_extended(stored, run, options):
