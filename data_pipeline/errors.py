@@ -5,7 +5,16 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A file, name or value from the user cannot be used. The message says which, and why."""
+    """A file, name or value from the user cannot be used. The message says which, and why.
+
+    Examples
+    --------
+    >>> try:
+    ...     epiloop.load("demo", regions=["Briska"])
+    ... except epiloop.InputError as error:
+    ...     print("Brisca" in str(error))
+    True
+    """
 
 
 def unknown(kind: str, name: str, valid: Iterable[str]) -> InputError:

@@ -76,6 +76,14 @@ class Panel:
         `region`, `date`, `variant`, `share`, and where known `sequences` and `total_sequences`.
     downloads
         Of each file of a named public source: `source`, `file`, `origin`, `date` and `sha256`.
+    time_unit
+        For data without dates, the unit of `time`.
+
+    Examples
+    --------
+    >>> panel = epiloop.load("demo")
+    >>> panel.series["cases"].sel(region="Brisca").to_series().size
+    230
     """
 
     series: xr.Dataset
@@ -166,7 +174,23 @@ class Panel:
         return self.series.variables[name].transpose(..., "region").to_numpy()
 
     def find(self, name: str) -> str:
-        """Return the key of the region known by this key, code or usual name."""
+        """Return the key of the region known by this key, code or usual name.
+
+        Parameters
+        ----------
+        name
+            In any case.
+
+        Returns
+        -------
+        str
+            The key. A name that is not there is an `InputError`, which offers the nearest.
+
+        Examples
+        --------
+        >>> epiloop.load("demo").find("brisca")
+        'Brisca'
+        """
         return find_region(name, self.constants)
 
     def lookup(self, name: str) -> str | None:
@@ -179,6 +203,23 @@ class Panel:
         """Keep `regions`, in the order given, and only what was known on the day `until`.
 
         Evidence, or an excess-death figure, whose span ends after `until` is dropped.
+
+        Parameters
+        ----------
+        regions
+            Names or codes; all by default.
+        until
+            A date, or a number for data without dates.
+
+        Returns
+        -------
+        Panel
+            A new one.
+
+        Examples
+        --------
+        >>> epiloop.load("demo").select(["Brisca"], until="2020-03-01").ends
+        ('2020-02-15', '2020-03-01')
         """
         series, constants = self.series, self.constants
         weather, changes = self.weather, self.changes

@@ -81,6 +81,11 @@ class Observation(_Fields):
         and not its value then.
     also
         Other variables that its likelihood reads. It finds each among its `Values`, by term.
+
+    Examples
+    --------
+    >>> tuple(epiloop.Observation("cases", "reported_cases", dispersion=0.1))
+    ('cases', 'reported_cases', 0.1)
     """
 
     likelihood: Likelihood | None = None

@@ -22,7 +22,20 @@ HIDDEN = "hidden:"
 
 
 class Next(NamedTuple):
-    """In place of a stock's rate of change: it is held through the time step, and then is this."""
+    """In place of a stock's rate of change: it is held through the time step, and then is this.
+
+    Parameters
+    ----------
+    value
+        The stock at the end of the step.
+
+    Examples
+    --------
+    >>> def rates(v):
+    ...     return {"last_step": epiloop.Next(v.infected)}, {}
+    >>> rates(epiloop.Values(infected=3.0))
+    ({'last_step': Next(value=3.0)}, {})
+    """
 
     value: Any
 
@@ -35,7 +48,13 @@ class NextSaved(NamedTuple):
 
 
 class Values(dict[str, Any]):
-    """Named quantities, read as attributes: `v.susceptible`."""
+    """Named quantities, read as attributes: `v.susceptible`.
+
+    Examples
+    --------
+    >>> epiloop.Values(susceptible=990.0).susceptible
+    990.0
+    """
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -62,7 +81,19 @@ def nothing(values: Values) -> Variables:
 
 @dataclass(frozen=True)
 class Parameter:
-    """An unknown to estimate, with a uniform, normal or hierarchical prior between its bounds."""
+    """An unknown to estimate, with a uniform, normal or hierarchical prior between its bounds.
+
+    Parameters
+    ----------
+    name, unit
+        What the equations call it, and any text. The unit `date` makes it a point in time.
+    low, high
+        Its bounds.
+
+    Examples
+    --------
+    >>> beta = epiloop.Parameter("beta", "1/day", 0.05, 3, typical=0.4, scale="log10", sigma=0.2)
+    """
 
     name: str
     unit: str
@@ -100,7 +131,22 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Constant:
-    """A known quantity, which `--set` and scenarios can change."""
+    """A known quantity, which `--set` and scenarios can change.
+
+    Parameters
+    ----------
+    name, unit
+        What the equations call it, and any text. The unit `date` makes it a point in time.
+    source
+        Its name in the authors' software.
+    low, high
+        The values that a user may give it.
+
+    Examples
+    --------
+    >>> duration = epiloop.Constant("duration", "days", 7.0, low=1)
+    >>> population = epiloop.Constant("population", "people")  # each region's, from the data
+    """
 
     name: str
     unit: str

@@ -58,7 +58,13 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class Inputs:
-    """The arrays that a model takes from a panel. Everything here depends on data alone."""
+    """The arrays that a model takes from a panel. Everything here depends on data alone.
+
+    Examples
+    --------
+    >>> def inputs(panel, frame):  # for `Model.inputs`, so that the equations find `v.tests`
+    ...     return epiloop.Inputs(drivers={"tests": frame.filled(panel, "tests")})
+    """
 
     drivers: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Finite (day, region) series, read by `rates` with linear interpolation within the day."""
@@ -119,6 +125,39 @@ class Model:
     date. Variables with these names then get estimates, figures and forecasts: `reported_cases`,
     `reported_deaths`, `daily_infections`, `daily_deaths` (people a day); `true_cases`,
     `true_deaths` (running totals); `reproduction_number`, `ifr` and `contacts`.
+
+    Parameters
+    ----------
+    name
+        For messages, and for the run folder.
+    parameters, constants
+        What is estimated, and what is known.
+    observed
+        Each series of the data, with the variable that describes it.
+    likelihood
+        That of each observation that has none of its own: by default the negative binomial.
+    clock
+        Return the days that it covers on some data; by default all of theirs.
+    timeline
+        Its own time, in place of dates.
+    options
+        Choices that shape the record itself, such as a disease.
+    payoffs, source
+        For a model that was read from files: terms added to its log-likelihood, and those files.
+
+    Examples
+    --------
+    >>> decay = epiloop.Model(
+    ...     name="decay",
+    ...     parameters=(epiloop.Parameter("rate", "1/hour", 0.01, 1, typical=0.1),),
+    ...     start=lambda v: {"mass": 100.0},
+    ...     rates=lambda v: ({"mass": -v.rate * v.mass}, {}),
+    ...     observed=(epiloop.models.measurement.normal("weighed", "mass", sd=2.0),),
+    ...     timeline=epiloop.Timeline("hours", start=0, end=2),
+    ...     time_step=1.0,
+    ... )
+    >>> epiloop.simulate(None, {"rate": 0.5}, model=decay)["mass"].values.tolist()
+    [[100.0, 50.0, 25.0]]
     """
 
     name: str

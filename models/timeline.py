@@ -32,6 +32,10 @@ class Timeline:
         By default the first and last times of the data.
     column
         The header of a table's times, if it is neither `time` nor the unit.
+
+    Examples
+    --------
+    >>> quarters = epiloop.Timeline("years", every=0.25, start=1990)
     """
 
     unit: str

@@ -30,6 +30,15 @@ class Walk:
 
     It starts at zero. Each step is a parameter, named by the date on which it ends, and forecasts
     draw further steps from the same prior.
+
+    Parameters
+    ----------
+    name
+        What the equations call its level.
+
+    Examples
+    --------
+    >>> drift = epiloop.Walk("drift", every=14, step=0.1)  # then use exp(v.drift) in `rates`
     """
 
     name: str

@@ -27,7 +27,17 @@ class Plots:
     _posterior: Posterior
 
     def totals(self) -> Figure:
-        """Each region's true against its reported totals."""
+        """Each region's true against its reported totals.
+
+        Returns
+        -------
+        Figure
+            A panel for cases, and one for deaths.
+
+        Examples
+        --------
+        >>> epiloop.open_run("runs/demo").plot.totals().savefig("totals.png")
+        """
         table = totals_table(self._problem, self._posterior)
         if not series_in(table):
             raise InputError(f"The {self._problem.model.name} model has no true totals.")
@@ -37,6 +47,20 @@ class Plots:
         """A region's fit to the reports, true infections and deaths, R_E, IFR and contacts.
 
         For a model with a `Timeline`, its fit to each series.
+
+        Parameters
+        ----------
+        name
+            The region's name or code.
+
+        Returns
+        -------
+        Figure
+            A panel for each of those that the model has.
+
+        Examples
+        --------
+        >>> figure = epiloop.open_run("runs/two").plot.region("Brisca")
         """
         if self._problem.model.timeline:
             key = self._problem.panel.find(name)
@@ -46,7 +70,22 @@ class Plots:
         return plot_charts(charts[key], self._title(key))
 
     def parameters(self, name: str) -> Figure:
-        """A region's parameters against their priors."""
+        """A region's parameters against their priors.
+
+        Parameters
+        ----------
+        name
+            The region's name or code.
+
+        Returns
+        -------
+        Figure
+            A row for each parameter.
+
+        Examples
+        --------
+        >>> figure = epiloop.open_run("runs/two").plot.parameters("Brisca")
+        """
         key, table = self._problem.panel.find(name), against_priors(self._problem, self._posterior)
         return plot_parameters(table[table["region"] == key], self._title(key))
 
@@ -56,7 +95,26 @@ class Plots:
         until: DateLike | None = None,
         region: str | None = None,
     ) -> Figure:
-        """Cases and deaths under the baseline and each scenario, in a region or in all."""
+        """Cases and deaths under the baseline and each scenario, in a region or in all.
+
+        Parameters
+        ----------
+        scenarios
+            Each as for `Fit.forecast`.
+        until
+            The last day; by default that of the data.
+        region
+            Its name or code; by default the total.
+
+        Returns
+        -------
+        Figure
+            With a line and an interval for each scenario.
+
+        Examples
+        --------
+        >>> figure = epiloop.open_run("runs/demo").plot.scenarios(["vaccination"], "2021-01-31")
+        """
         problem, key = (self._problem, TOTAL) if region is None else self._only(region)
         names = [scenarios] if isinstance(scenarios, str) else scenarios
         chosen = {s.name: s for s in map(find_scenario, ("baseline", *names))}

@@ -32,6 +32,19 @@ class Intervention:
 
     Both days are included. Without them it covers the whole run, the past too, and without
     `regions` it covers every region. A constant that is a date takes a date or "never".
+
+    Parameters
+    ----------
+    set, multiply
+        New values, and factors on the present ones, by parameter or constant.
+    start, until
+        Its first and last days.
+    regions
+        Names or codes.
+
+    Examples
+    --------
+    >>> caution = epiloop.Intervention(multiply={"responsiveness": 2}, start="2020-10-01")
     """
 
     set: Mapping[str, Any] = field(default_factory=dict)
@@ -45,7 +58,25 @@ class Intervention:
 
 @dataclass(frozen=True)
 class Scenario:
-    """Built-in scenarios to include, then interventions in order. `first + second` is both."""
+    """Built-in scenarios to include, then interventions in order. `first + second` is both.
+
+    Parameters
+    ----------
+    name
+        What tables and figures call it.
+    interventions
+        Its own changes.
+    include
+        The names of built-in scenarios, such as `vaccination`.
+
+    Examples
+    --------
+    >>> caution = epiloop.Intervention(multiply={"responsiveness": 2}, start="2020-10-01")
+    >>> scenario = epiloop.Scenario("caution", (caution,))
+    >>> ahead = epiloop.forecast("runs/demo", "2020-12-31", scenario, draws=20)
+    >>> ahead.tables["outcomes"]["scenario"].unique().tolist()
+    ['baseline', 'caution']
+    """
 
     name: str
     interventions: tuple[Intervention, ...] = ()

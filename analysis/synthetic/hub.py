@@ -60,7 +60,26 @@ def _tasks() -> dict[str, Any]:
 
 
 def synthetic_hub(out: StrPath, seed: int = 0) -> Path:
-    """Write a hub whose six places have four winter waves, which peak in about mid-January."""
+    """Write a hub whose six places have four winter waves, which peak in about mid-January.
+
+    Parameters
+    ----------
+    out
+        The folder.
+    seed
+        Of the seasons and their late reports.
+
+    Returns
+    -------
+    Path
+        The folder, for `submit` and `validate.backtest`.
+
+    Examples
+    --------
+    >>> hub = epiloop.synthetic_hub("my-hub")
+    >>> (hub / "hub-config" / "tasks.json").exists()
+    True
+    """
     rng, days = np.random.default_rng(seed), (WEEKS - pd.Timestamp("2021-01-15")).days.to_numpy()
     rate = np.full((len(WEEKS), len(PEOPLE)), 0.2)
     for year in range(4):

@@ -115,6 +115,19 @@ def prepare(
         keeps the regions that have none, for a model that can do without.
     needs
         The series and constants that the model reads. Gaps in others are then not warned about.
+
+    Returns
+    -------
+    Panel
+        The daily series, with every repair listed in `changes`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=28), "region": "Vale"})
+    >>> table = table.assign(cases=[40, 55, 48, 61] * 7, population=90_000)
+    >>> epiloop.prepare(table, "prepared").regions
+    ['Vale']
     """
     options: dict[str, Any] = {
         "regions": regions if regions is None or isinstance(regions, str) else list(regions),

@@ -485,7 +485,7 @@ def open_run(folder: StrPath, model: str | Model | None = None) -> Fit:
 
     Examples
     --------
-    The example of `fit` writes this folder, which the other examples use.
+    The examples of `fit` and `demo` write the folders that the other examples open.
 
     >>> epiloop.open_run("runs/two").manifest["model"]
     'tracker'

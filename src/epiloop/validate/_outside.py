@@ -74,9 +74,9 @@ def evidence(
     Examples
     --------
     >>> import pandas as pd
-    >>> survey = pd.DataFrame({"region": ["Spain"], "kind": "seroprevalence", "value": 0.05})
-    >>> survey = survey.assign(start="2020-04-27", end="2020-05-11", sample_size=60000)
-    >>> scores = epiloop.validate.evidence("nations-2020", survey).tables["scores"]
+    >>> survey = pd.DataFrame({"region": ["Brisca"], "kind": "seroprevalence", "value": 0.05})
+    >>> survey = survey.assign(start="2020-08-01", end="2020-08-14", sample_size=4000)
+    >>> scores = epiloop.validate.evidence("runs/demo", survey).tables["scores"]
     """
     if out is not None:
         check_folder(out, [*(f"{name}.csv" for name in _TABLES), "evidence.png"])
@@ -125,8 +125,8 @@ def serology(
     --------
     >>> with open("surveys.csv", "w") as file:
     ...     print("region,from,until,tested,positive", file=file)
-    ...     print("Spain,2020-04-27,2020-05-11,60000,3000", file=file)
-    >>> check = epiloop.validate.serology("nations-2020", "surveys.csv", regions=["Spain"])
+    ...     print("Brisca,2020-08-01,2020-08-14,4000,200", file=file)
+    >>> check = epiloop.validate.serology("runs/demo", "surveys.csv")
     >>> len(check.tables["serology"])
     1
     """
