@@ -15,10 +15,13 @@ def _table(table: pd.DataFrame) -> str:
             return "" if pd.isna(value) else format(value, ",.0f" if large else ".4g")
         return "" if value is None or value is pd.NaT else str(value).removesuffix(" 00:00:00")
 
-    shown = table.head(_ROWS).astype(object).map(cell)
+    long = len(table) > _ROWS  # its last row is often the total
+    shown = (table.iloc[[*range(_ROWS - 1), -1]] if long else table).astype(object).map(cell)
+    if long:
+        shown.iloc[-2] = "…"
     with pd.option_context("display.max_colwidth", None):
         text = shown.to_html(index=False, escape=True, border=0)
-    return text + (f"<p>And {len(table) - _ROWS:,} more rows.</p>" if len(table) > _ROWS else "")
+    return text + f"<p>{len(table):,} rows in all.</p>" * long
 
 
 def as_html(heading: str, *parts: str | pd.DataFrame) -> str:

@@ -162,7 +162,7 @@ def log_density_terms(problem: Problem, point: xr.Dataset, flat_means: bool) -> 
         total = terms.values.reshape(len(problem.regions), -1).sum(axis=1)
         total = np.where(np.isfinite(total), total if name in fitted else -total, -np.inf)
         table[f"{name} (data)" if name == "prior" else name] = [*total, 0.0]
-    return table
+    return table + 0.0  # which has no -0.0
 
 
 def prior_predictive(problem: Problem, count: int, seed: int, flat_means: bool) -> xr.Dataset:

@@ -12,7 +12,7 @@ from epiloop.data_pipeline.errors import InputError
 from epiloop.models.problems.problem import Problem
 
 _MOST_REGIONS = 6
-_WIDE = 30  # times the largest datum. Draws that go beyond it get a logarithmic axis
+_WIDE = 10  # times the largest datum. Beyond it, a series that is no count gets a logarithmic axis
 
 
 def plot_prior(problem: Problem, predicted: xr.Dataset, region: str | None) -> Figure:
@@ -48,10 +48,11 @@ def _draw(axes: Axes, problem: Problem, draws: np.ndarray, data: np.ndarray) -> 
             axes.fill_between(times, *ends, color=BLUE, alpha=0.18, lw=0)
         axes.plot(times, median, color=BLUE)
         largest = np.nanmax(abs(data), initial=0.0)
-        if max(highest.max(), -lowest.min()) > _WIDE * largest > 0:
-            axes.set_yscale("symlog", linthresh=min(1.0, largest / 10))
+        if not problem.panel.dated and max(highest.max(), -lowest.min()) > _WIDE * largest > 0:
+            axes.set_yscale("symlog", linthresh=largest)
     axes.plot(problem.times, data, ".", color=BLACK, markersize=3)
     if problem.panel.dated:
+        axes.set_yscale("symlog", linthresh=1)
         axes.set_ylim(bottom=0)
         date_axis(axes)
         count_axis(axes.yaxis)

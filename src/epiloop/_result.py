@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from epiloop.analysis.figures.plots import Plots
 
 _PRIOR_DRAWS = 500
+_LINES = 12  # of findings, in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +88,11 @@ class Fit:
             parts = list(overview(self.problem(), self.posterior))
         except InputError:  # the user's own model is not at hand
             parts = [self.summary()[["region", "variable", "median", "lower", "upper", "r_hat"]]]
-        return as_html(repr(self)[1:-1], *self.findings.lines(), *parts)
+        lines = sorted(  # the verdict first, and warnings before notes
+            self.findings.lines(), key=lambda x: (x.startswith("Note: "), x.startswith("Warning: "))
+        )
+        more = f"And {len(lines) - _LINES} more in .findings."
+        return as_html(repr(self)[1:-1], *lines[:_LINES], *[more] * (len(lines) > _LINES), *parts)
 
     @property
     def settings(self) -> Settings:

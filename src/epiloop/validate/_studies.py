@@ -133,12 +133,13 @@ def recovery(
     Returns
     -------
     Results
-        The first table, `recovery`, has the share of true values inside each interval.
+        The table `coverage` has the share of true values inside each interval. The others are
+        `by-parameter`, `ranks` and `parameters`.
 
     Examples
     --------
     >>> check = epiloop.validate.recovery("runs/two", noise=0, draws=100)
-    >>> table = check.tables["recovery"]
+    >>> table = check.tables["coverage"]
     """
     settings = settings_of(options)
     problem = _problem(source, {"likelihood": "default"}, **taken_by(_problem, options))
@@ -194,7 +195,8 @@ def holdout(
     Examples
     --------
     >>> check = epiloop.validate.holdout(
-    ...     "demo", model="seirb", regions=["Brisca"], cutoff="2020-09-01", draws=100
+    ...     "demo", model="seirb", regions=["Brisca"], cutoff="2020-09-01", maen_ratio=False,
+    ...     chains=2, draws=50,
     ... )
     >>> table = check.tables["by-horizon"]
     """
@@ -250,9 +252,7 @@ def sensitivity(
 
     Examples
     --------
-    >>> check = epiloop.validate.sensitivity(
-    ...     "demo", model="seirb", regions=["Brisca"], constants=["latent_period"]
-    ... )
+    >>> check = epiloop.validate.sensitivity("runs/two", constants=["latent_period"])
     >>> table = check.tables["sensitivity"]
     """
     settings = settings_of(options, method="map", shared=shared)
