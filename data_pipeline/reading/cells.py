@@ -22,9 +22,10 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING = re.compile(r"|#?n[/.]?a\.?|<na>|nan|nat|null|none|[-–—:]|\.{1,3}")
 
 # For each decimal mark, a number with or without the other mark between its thousands.
+# One with an exponent has no thousands.
 _NUMBERS = {
     decimal: re.compile(
-        rf"[+-]?(?=[{decimal}]?\d)(\d*|[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}})"
+        rf"(?!.*[{group}].*e)[+-]?(?=[{decimal}]?\d)(\d*|[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}})"
         rf"([{decimal}]\d*)?(e[+-]?\d+)?"
     )
     for decimal, group in (".,", ",.")

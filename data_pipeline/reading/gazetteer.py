@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from epiloop.data_pipeline.changes import logger
 from epiloop.data_pipeline.files import unescape_cell
 from epiloop.data_pipeline.places import country_name
 from epiloop.data_pipeline.reading.vocabulary import EVERYTHING, GROUPS, SUM, means
@@ -56,6 +57,15 @@ class Gazetteer:
         """Note that a region met as `name` is the region `key`."""
         self._spellings[name.casefold()] = key
         self.names.pop(name, None)
+
+
+def warn_of_spellings(label: str, names: Iterable[str], kind: str) -> None:
+    """Point out the names that are kept apart, but differ only as a slip in typing would."""
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        plain = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if (other := spellings.setdefault(plain, name)) != name:
+            logger.warning("%s: %r and %r are read as two %s.", label, other, name, kind)
 
 
 def clean_name(cell: Any) -> str:

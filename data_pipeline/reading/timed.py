@@ -1,6 +1,5 @@
 """A table of series under any names, by a time that is a number. Nothing in it is repaired."""
 
-import unicodedata
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from epiloop.data_pipeline.files import StrPath, unescape_cell
 from epiloop.data_pipeline.panel import ONE_REGION, Panel
 from epiloop.data_pipeline.reading.cells import is_number, parse_numbers
 from epiloop.data_pipeline.reading.decoding import unpack
+from epiloop.data_pipeline.reading.gazetteer import warn_of_spellings
 from epiloop.data_pipeline.reading.tables import Table, frame_table, read_tables
 
 
@@ -113,11 +113,7 @@ def _regions(table: Table) -> list[str]:
         raise InputError(f"{table.at(line, header)}: the region is missing.")
     cells = table.cells[header]
     regions = [unescape_cell(x) if isinstance(x, str) else f"{x:.15g}" for x in cells]
-    spellings: dict[str, str] = {}
-    for region in dict.fromkeys(regions):
-        plain = " ".join(unicodedata.normalize("NFKC", region).casefold().split()).rstrip(".")
-        if (other := spellings.setdefault(plain, region)) != region:
-            logger.warning("%s: %r and %r are read as two regions.", table.label, other, region)
+    warn_of_spellings(table.label, regions, "regions")
     return regions
 
 

@@ -7,7 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,13 @@ from epiloop.data_pipeline.changes import logger
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath, atomic_write, escape_cell, unescape_cell
 from epiloop.data_pipeline.reading.decoding import check_workbook_size, read_text, to_utf8, unpack
+from epiloop.data_pipeline.reading.gazetteer import warn_of_spellings
 from epiloop.data_pipeline.vensim.parser import parse_name
 from epiloop.data_pipeline.vensim.syntax import NA, Name, key
 
 Rows = list[list[str]]
 Key = tuple[str, ...]
+T = TypeVar("T")
 
 _MISSING = re.compile(r"|:?na:?|n/a|nan|null|-+|—|\?|#.*", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*")
@@ -297,8 +299,18 @@ def _across(rows: Rows, first: int, origin: str) -> Iterator[Series]:
             yield Series(_named(labels[0], labels[1:]), times, cells, origin)
 
 
+def _gathered(names: Iterable[Key], rows: Iterable[T], origin: str) -> dict[Key, list[T]]:
+    """Return the rows of each name as it is first written, compared as Vensim does."""
+    first: dict[Key, Key] = {}
+    groups: dict[Key, list[T]] = defaultdict(list)
+    for name, row in zip(names, rows, strict=True):
+        groups[first.setdefault(tuple(map(key, name)), name)].append(row)
+    warn_of_spellings(origin, map(",".join, groups), "elements")
+    return groups
+
+
 def _listed(rows: Rows, origin: str) -> Iterator[Series]:
-    found: dict[tuple[str, ...], list[tuple[float, str]]] = defaultdict(list)
+    names, points = list[Key](), list[tuple[float, str]]()
     for row in rows:
         first = next((k for k, cell in enumerate(row[:-1]) if _is_number(cell)), None)
         if first is None and len(row) > 2 and _is_number(row[-1]):
@@ -306,9 +318,10 @@ def _listed(rows: Rows, origin: str) -> Iterator[Series]:
         if first and any(map(_is_number, row[first + 2 :])):
             raise InputError(f"{origin}: {row[0]} has several values at time {row[first]}.")
         if first:
-            found[tuple(row[:first])].append((float(row[first]), row[first + 1]))
-    for (label, *subscripts), points in found.items():
-        times, cells = zip(*points, strict=True)
+            names.append(tuple(row[:first]))
+            points.append((float(row[first]), row[first + 1]))
+    for (label, *subscripts), own in _gathered(names, points, origin).items():
+        times, cells = zip(*own, strict=True)
         yield Series(_named(label, subscripts), times, cells, origin)
 
 
@@ -327,10 +340,8 @@ def _down(rows: Rows, time: int, origin: str) -> Iterator[Series]:
         return named and not all(map(_MISSING.fullmatch, cells))
 
     subscripts = [column for column in range(width) if names_things(column)]
-    groups: dict[tuple[str, ...], Rows] = defaultdict(list)
-    for row in body:
-        groups[tuple(row[column] for column in subscripts)].append(row)
-    for elements, own in groups.items():
+    names = (tuple(row[column] for column in subscripts) for row in body)
+    for elements, own in _gathered(names, body, origin).items():
         columns = list(zip(*own, strict=False))
         times = np.array(columns[time], float)
         for column, label in enumerate(header):

@@ -14,6 +14,7 @@ from epiloop.data_pipeline.vensim.datasets import read_datasets, text_of
 from epiloop.data_pipeline.vensim.parser import parse_equation, parse_model, parse_name
 from epiloop.data_pipeline.vensim.settings import Change, read_changes
 from epiloop.data_pipeline.vensim.sheets import Sheets
+from epiloop.data_pipeline.vensim.syntax import key
 from epiloop.models.vensim.translation import Translation
 
 Paths = StrPath | Iterable[StrPath]
@@ -141,10 +142,13 @@ class Project:
         sheets = Sheets(self.model.parent, self.allow_folders, aliases, self.places)
         model = Translation(self.model, source, sheets, read_datasets(self.data), self.changes())
         if model.without_data:
+            lacking = {key(parse_name(name).text) for name in model.without_data}
+            alike = [str(series.name) for name, series in model.data.items() if name[0] in lacking]
             logging.getLogger("epiloop").warning(
-                "No --data file has %s, so %s :NA:.",
+                "No --data file has %s, so %s :NA:.%s",
                 some(model.without_data),
                 "they are" if len(model.without_data) > 1 else "it is",
+                f" The files have {some(alike, 3)}." * bool(alike),
             )
         return model
 

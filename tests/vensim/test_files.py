@@ -34,7 +34,7 @@ FINAL TIME = 4"""
         ("a.csv", 'A title\n\nTime,"seen[North,f]"\n1,1.5\n2,NA\n3,-4\n'),
         ("a.csv", "Time;seen[North,f]\n3;-4\n1;1,5\n"),
         ("a.csv", "Rgn,sex,time,seen\nNorth,f,1,1.5\nSouth,f,1,7\nNorth,f,3,-4\n"),
-        ("a.csv", "Rgn,sex,Time (Day),seen\nNorth,f,1,1.5\nNA,f,1,7\nNorth,f,3,-4\n"),
+        ("a.csv", "Rgn,sex,Time (Day),seen\nNorth,f,1,1.5\nNA,f,1,7\nNORTH ,f,3,-4\n"),
         ("a.csv", "seen,North,f,1,1.5\nseen,North,f,3,-4\n"),
         ("a.csv", "variable,Rgn,sex,time,value\nseen,North,f,1,1.5\nseen,North,f,3,-4\n"),
     ],

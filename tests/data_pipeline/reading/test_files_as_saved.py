@@ -205,3 +205,9 @@ def test_a_compression_bomb_and_an_endless_line_are_refused(tidy, save, unsmooth
 def test_deeply_nested_toml_is_refused(nested):
     with pytest.raises(InputError, match=r"mine\.toml has tables or lists nested"):
         parse_toml(nested, "mine.toml")
+
+
+def test_a_number_with_an_exponent_has_no_thousands(tidy, save, unsmoothed):
+    cases = 1000 + tidy["cases"]
+    panel = unsmoothed(save(tidy.assign(cases=cases.map("{:.3E}".format))))
+    assert panel.series["cases"].sum() == cases.sum()
