@@ -9,15 +9,18 @@ import pandas as pd
 
 from epiloop.analysis.hubs.categories import Categories
 from epiloop.analysis.hubs.tasks import END_DATES, Round, Target, Task
+from epiloop.data_pipeline.reading.vocabulary import DISEASES, mentions
 
-_DISEASES = {"influenza": r"flu\b|influenza", "covid-19": "covid|sars.?cov", "rsv": "rsv|syncytial"}
+_DISEASES = ("influenza", "covid-19", "rsv")
 _BEFORE_PEAKS = pd.Timedelta(weeks=13)  # from which a round belongs to the season that is listed
 
 
 def disease_of(target: Target) -> str | None:
     """Return the one disease that a target's name, or else its title, mentions."""
-    for text in (target.name.lower().replace("_", " "), target.words):
-        if len(found := [k for k, words in _DISEASES.items() if re.search(words, text)]) == 1:
+    for text in (target.name, target.words):
+        parts = [text, *re.split(r"[\W_]+", text)]
+        found = [name for name in _DISEASES if any(mentions(DISEASES[name], x) for x in parts)]
+        if len(found) == 1:
             return found[0]
     return None
 

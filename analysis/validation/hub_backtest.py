@@ -144,7 +144,8 @@ def hub_backtest(
     if truth is None:
         actual = _latest(clone, list(latest.values()))
     else:
-        rows = hub_files.read_truth(truth, target=next(iter(latest))).reset_index()
+        only = next(iter(latest)) if len(latest) == 1 else ""
+        rows = hub_files.read_truth(truth, target=only).reset_index()
         codes = hub_files.spelt_as(rows["region"], clone.places.index)
         actual = rows.assign(region=codes).set_index(KEYS)["value"]
     totals = {series.paths.total for series in latest.values()} - {None}

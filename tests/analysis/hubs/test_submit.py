@@ -8,7 +8,8 @@ import pytest
 
 import epiloop
 from epiloop.analysis.hubs.categories import read_categories
-from epiloop.analysis.hubs.tasks import read_rounds
+from epiloop.analysis.hubs.targets import disease_of
+from epiloop.analysis.hubs.tasks import Target, read_rounds
 from epiloop.analysis.hubs.validity import faults
 from epiloop.analysis.synthetic.hub import PEOPLE, REPORTED
 
@@ -59,6 +60,19 @@ def test_categories_have_flusights_edges():
     people = np.array([1e7] * 8 + [1e5] * 2)
     found = read_categories(None).classify(changes, people, 0)
     assert found.tolist() == [2, 2, 2, 3, 3, 4, 1, 0, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "disease"),
+    [
+        ("wk_inc_flu_hosp", "", "influenza"),
+        ("inc hosp", "sars-cov-2 admissions", "covid-19"),
+        ("wk inc rsv hosp", "like those of influenza", "rsv"),
+        ("inc hosp", "covid or flu admissions", None),
+    ],
+)
+def test_the_disease_is_the_one_that_a_target_names(name, title, disease):
+    assert disease_of(Target(name, {}, f"{name} {title}", True, "week")) == disease
 
 
 def test_a_poisoned_future_changes_nothing(hub):
@@ -241,6 +255,16 @@ def test_a_backtest_scores_what_submit_sends_beside_the_hubs_models(hub, sent, o
     assert table.at[("a-b", DATE), "wis_ratio"] == pytest.approx(1)
     assert table.at[("a-b", "2023-12-30"), "wis_ratio"] < 0.5
     assert "no --weeks" in cli(*words, "--weeks", 5).err
+
+
+def test_a_truth_that_names_no_target_is_not_taken_for_the_first_of_two(hub, cli):
+    hub.tasks[0]["task_ids"]["age_group"] = {"required": ["young", "old"], "optional": None}
+    truth = hub.data.query("as_of == as_of.max()").drop(columns=["target", "as_of"])
+    truth.to_csv(path := hub.path / "truth.csv", index=False)
+    data = hub.data.query("target_end_date > '2023-11'")
+    hub.data = pd.concat([data.assign(age_group=age) for age in ("young", "old")])
+    words = "--dates", DATE, "--truth", path, "--out", hub.path / "scores"
+    assert "no column target" in cli("validate", "backtest", hub.saved(), *words).err
 
 
 @pytest.mark.parametrize("folder", [".", "covid"])
