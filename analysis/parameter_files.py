@@ -22,7 +22,7 @@ from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.published.companions import read_estimates
 from epiloop.data_pipeline.published.covidglobal import DAY_ZERO, read_out
 from epiloop.data_pipeline.reading.decoding import read_text
-from epiloop.data_pipeline.vensim.settings import write_out
+from epiloop.data_pipeline.vensim.settings import OUT_HEADER, write_out
 from epiloop.models.choices.catalogue import BUILT_IN, find_model
 from epiloop.models.problems.problem import Problem
 from epiloop.models.quantities import DATE, Constant, Parameter
@@ -31,7 +31,6 @@ from epiloop.models.vensim.fitting.points import read_values, write_point
 from epiloop.models.vensim.fitting.record import Reading
 
 _MEANS = "InputAve"
-_HEADER = ":COMSYS epiloop parameters, format 1{}\n"
 _DAY_ZERO = re.compile(r"epiloop\s+parameters,\s+format\s+(\d+),\s+day\s+zero\s+(\S+)", re.I)
 _ROUNDING = 1e-9  # relative; a value on a bound may have gone through a logarithm and back
 
@@ -232,7 +231,7 @@ def write_parameters(path: StrPath, problem: Problem, point: xr.Dataset) -> None
     if isinstance(problem.model.inputs, Reading):
         return write_point(path, problem.model, point)
     since = "" if problem.day_zero is None else f", day zero {problem.day_zero:%Y-%m-%d}"
-    write_out(path, _rows(problem, point), _HEADER.format(since))
+    write_out(path, _rows(problem, point), f"{OUT_HEADER}{since}\n")
 
 
 def source_names(panel: Panel) -> list[str]:

@@ -10,11 +10,11 @@ import xarray as xr
 from epiloop.analysis.estimates.findings import Findings
 from epiloop.analysis.estimates.paths import Estimate, interval_table, intervals, totals, with_total
 from epiloop.analysis.forecasting.continuity import forecast_findings
-from epiloop.analysis.forecasting.forecast import drifts, forecasts
+from epiloop.analysis.forecasting.forecast import drifts, first_day_kept, forecasts
 from epiloop.analysis.forecasting.hubverse import WEEK, Hub, hub_table
 from epiloop.analysis.forecasting.scenarios import BASELINE, Scenario
 from epiloop.data_pipeline.errors import InputError
-from epiloop.data_pipeline.files import DateLike, parse_date
+from epiloop.data_pipeline.files import DateLike
 from epiloop.inference.settings import Progress, silent
 from epiloop.models.problems.problem import Problem
 
@@ -58,9 +58,7 @@ def compare_scenarios(
         raise InputError(f"level must be between 0 and 1, like 0.95, not {level}.")
     if hub is not None:
         hub.check(problem)
-    first = problem.dates[0] if since is None else parse_date(since, "from")
-    if first > problem.dates[-1]:
-        raise InputError(f"from: {first.date()} is after the last day, {problem.dates[-1].date()}.")
+    first = first_day_kept(problem, since)
     named = {BASELINE.name: BASELINE}
     for scenario in scenarios:
         if named.setdefault(scenario.name, scenario) != scenario:

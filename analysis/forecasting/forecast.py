@@ -81,6 +81,14 @@ def first_day_written(problem: Problem) -> pd.Timestamp:
     return max(problem.clock.last - _CONTEXT, problem.dates[0]) if ahead else problem.dates[0]
 
 
+def first_day_kept(problem: Problem, since: DateLike | None) -> pd.Timestamp:
+    """Return the day that a user names, or else the first simulated."""
+    first = problem.dates[0] if since is None else parse_date(since, "from")
+    if first > problem.dates[-1]:
+        raise InputError(f"from: {first.date()} is after the last day, {problem.dates[-1].date()}.")
+    return first
+
+
 def assumptions(problem: Problem, *, walks_held: bool = False) -> list[str]:
     """Return what a run takes for granted on the days for which it has no data."""
     notes, last = [], problem.dates[-1]
@@ -179,9 +187,7 @@ def forecasts(
         checked = [apply(scenario, solved) for scenario in scenarios]
     varied = {*scheduled, *(name for run in checked for name in run.schedule)}
     unchanged = apply(BASELINE, solved, varied)
-    first = problem.dates[0] if since is None else parse_date(since, "from")
-    if first > problem.dates[-1]:
-        raise InputError(f"from: {first.date()} is after the last day, {problem.dates[-1].date()}.")
+    first = first_day_kept(problem, since)
     draws = quantile_draws(problem, posterior) if draws is None else draws
     parameters = as_draws(posterior, draws)
     point = as_draws(posterior, 2).sizes["draw"] == 1

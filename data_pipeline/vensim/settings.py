@@ -13,6 +13,9 @@ from epiloop.data_pipeline.vensim.datasets import text_of
 from epiloop.data_pipeline.vensim.parser import parse_equation, parse_expression, parse_name
 from epiloop.data_pipeline.vensim.syntax import Expression, Name
 
+OUT_HEADER = ":COMSYS epiloop parameters, format 1"
+"""How each `.out` file that we write begins."""
+
 _BOUNDED = re.compile(
     r"""\s*+(?:(?P<low>[^\s<="]++)\s*+<=)?(?P<name>(?:"(?:[^"\\]|\\.)*+"|\[.*\]|[^=<])++)
     (?:=\s*+(?P<value>[^\s<|]++))?\s*+(?:<=\s*+(?P<high>[^\s|]++).*|\|.*)?""",

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epiloop.data_pipeline.errors import InputError
-from epiloop.models.vensim.operations import Op, Tables, function_of
+from epiloop.models.vensim.operations import SMALLEST_DIVISOR, Op, Tables, function_of
 
 MAX_OPERATIONS = 20_000
 HUGE = 1e30  # as large as :NA:
@@ -129,7 +129,7 @@ class Lane:
             case "divide" if self.varies(a) and not self.varies(b):
                 return self.make("multiply", a, self.make("divide", self.known(1), b))
             case "xidz" if (not self.varies(b) and self.varies(a)) or self[b].kind == Kind.KNOWN:
-                small = self.make("less", self.make("abs", b), self.known(1e-6))
+                small = self.make("less", self.make("abs", b), self.known(SMALLEST_DIVISOR))
                 divisor = self.make("select", small, self.known(1), b)
                 return self.make("select", small, c, self.make("divide", a, divisor))
             case "power" if y == 0.5:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiloop.data_pipeline.files import StrPath, atomic_write
-from epiloop.data_pipeline.vensim.settings import read_changes
+from epiloop.data_pipeline.files import StrPath
+from epiloop.data_pipeline.vensim.settings import OUT_HEADER, read_changes, write_out
 from epiloop.data_pipeline.vensim.syntax import Numbers
 from epiloop.models.record import Model
 from epiloop.models.vensim.fitting.record import Reading
@@ -46,14 +46,12 @@ def write_point(path: StrPath, record: Model, point: xr.Dataset) -> None:
         x: float(np.clip(graph.initial(node), x.low, x.high))
         for x, node in reading.following.items()
     }
-    lines = [":COMSYS epiloop parameters, format 1"]
-    lines += [
-        f"{name}{'' if text[0] == '(' else ' = '}{text}"
+    changes = [
+        f"{name}{'' if text[0] == '(' else ' = '}{text}\n"
         for name, text in reading.project.set.items()
     ]
-    lines += [f"{x.low!r} <= {x.label} = {value!r}  <= {x.high!r}" for x, value in values.items()]
-    with atomic_write(path) as temporary:
-        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    rows = ((x.label, None, x.low, value, x.high) for x, value in values.items())
+    write_out(path, rows, "".join([f"{OUT_HEADER}\n", *changes]))
 
 
 def read_values(path: StrPath, record: Model) -> xr.Dataset:
