@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -94,29 +95,43 @@ class Constants:
 
     def __init__(self, keys: Sequence[str]) -> None:
         self.index = pd.Index(keys, name="region")
-        self._values: dict[str, pd.Series] = {}
-        self._sources: dict[str, pd.Series] = {}
+        # As arrays, since pandas would take a sixth of a small file's time here.
+        self._values: dict[str, np.ndarray] = {}
+        self._sources: dict[str, np.ndarray] = {}
+
+    def _columns(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        if name not in self._values:
+            self._values[name] = np.full(len(self.index), _empty(name))
+            self._sources[name] = np.full(len(self.index), "", object)
+        return self._values[name], self._sources[name]
+
+    def _by_region(self, given: Any) -> Any:
+        return given.reindex(self.index).to_numpy() if isinstance(given, pd.Series) else given
 
     def __getitem__(self, name: str) -> pd.Series:
-        kind = "datetime64[ns]" if name in DATE_CONSTANTS else float
-        return self._values.get(name, pd.Series(index=self.index, dtype=kind))
+        return pd.Series(self._columns(name)[0], self.index, copy=True)
 
     def source(self, name: str) -> pd.Series:
         """Return where each region's value came from."""
-        return self._sources.get(name, pd.Series("", self.index, dtype=object))
+        return pd.Series(self._columns(name)[1], self.index, dtype=object, copy=True)
 
     def offer(self, name: str, values: pd.Series | float, source: pd.Series | str) -> pd.Index:
         """Fill the empty cells of a column, and return the regions that were filled."""
-        offered = pd.Series(values, index=self.index).astype(self[name].dtype)
-        taken = self[name].isna() & offered.notna()
-        self._sources[name] = self.source(name).mask(taken, source)
-        self._values[name] = self[name].mask(taken, offered)
+        own, sources = self._columns(name)
+        offered = pd.Series(values, index=self.index).astype(own.dtype).to_numpy()
+        taken = pd.isna(own) & pd.notna(offered)
+        np.copyto(own, offered, where=taken)
+        np.copyto(sources, np.asarray(self._by_region(source), object), where=taken)
         return self.index[taken]
 
     def withdraw(self, name: str, regions: pd.Series) -> None:
         """Empty a column for the regions marked true."""
-        self._sources[name] = self.source(name).mask(regions, "")
-        self._values[name] = self[name].mask(regions)
+        (own, sources), marked = self._columns(name), self._by_region(regions).astype(bool)
+        own[marked], sources[marked] = _empty(name), ""
+
+
+def _empty(name: str) -> Any:
+    return np.datetime64("NaT", "ns") if name in DATE_CONSTANTS else np.nan
 
 
 def from_files(

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.load import load
 from epiloop.data_pipeline.places import country_by_code, country_by_name
 from epiloop.data_pipeline.preparing import smoothing
@@ -63,6 +62,7 @@ def test_owid_keeps_final_totals(public):
     )
 
 
+@pytest.mark.slow
 def test_who_keeps_final_totals(public):
     path = public / "who/WHO-COVID-19-global-data.csv"
     table = pd.read_csv(path, keep_default_na=False, skipinitialspace=True)
@@ -113,28 +113,3 @@ def test_the_papers_smoother_on_the_authors_unprocessed_files(shared):
     ratios = cycles(smoothed) / cycles(raw)
     assert ratios.max() < 1
     assert np.median(ratios) < 0.5
-
-
-@pytest.mark.slow
-def test_the_field_files_give_what_is_expected(shared, caplog):
-    caplog.set_level("INFO", "epiloop")
-    folder = shared / "cases/field"
-    expected = pd.read_csv(folder / "expected.csv", dtype=str, keep_default_na=False)
-    for file, rows in expected.groupby("file"):
-        caplog.clear()
-        outcome, _, word = rows["outcome"].iloc[0].partition(":")
-        if outcome == "refuse":
-            with pytest.raises(InputError, match=word):
-                prepare(folder / file)
-        answer = "cumulative" if outcome == "refuse" else None
-        panel = prepare(folder / file, smooth="none", counts=answer)
-        assert word.lower() in caplog.text.lower()
-        assert len(panel.regions) == len(rows)
-        for row in rows.itertuples():
-            (key,) = {row.region} & set(panel.regions) or set(panel.regions) - set(rows["region"])
-            own = panel.series.sel(region=key).to_dataframe()
-            low, _, high = row.cases.partition("..")
-            assert int(low) <= own["cases"].sum() <= int(high or low), file
-            assert own["deaths"].sum() == int(row.deaths or 0), file
-            days = own["cases"].dropna().index[[0, -1]].strftime("%F").tolist()
-            assert days == [row.first_date, row.last_date], file

@@ -99,7 +99,8 @@ def factor_in(path):
     return tomllib.loads(path.read_text())["change"][0]["multiply"]["transmission_rate"]
 
 
-def test_a_move_gives_the_same_after_a_reset_and_a_reload(visit):
+def test_a_move_gives_the_same_after_a_reset_and_a_reload(page, server, tmp_path):
+    visit = Visit(page, server, tmp_path)
     for _ in range(2):
         visit.click("Reset")
         visit.assert_shows(1)
@@ -139,8 +140,9 @@ def test_the_newest_request_wins(visit):
     assert factor_in(visit.saved(started)) == 0.8
 
 
-def test_scenarios_are_kept_side_by_side_and_go_to_a_forecast_together(visit):
-    page, simulator, name = visit.page, visit.server.simulator, "<img src=x onerror=alert(1)>"
+def test_scenarios_are_kept_side_by_side_and_go_to_a_forecast_together(page, server, tmp_path):
+    visit = Visit(page, server, tmp_path)
+    simulator, name = server.simulator, "<img src=x onerror=alert(1)>"
     page.get_by_label("Find by typing").fill("isle 5")
     files = []
     for factor in ("0.5", "1.5"):
