@@ -1,7 +1,5 @@
 import json
-import re
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +10,6 @@ from epiloop.analysis.synthetic.demo import demo_world
 from epiloop.data_pipeline.files import read_csv
 from epiloop.models.nations import MODEL
 from epiloop.models.problems.problem import Problem
-
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_demo_world_follows_from_its_parameters():
@@ -83,10 +79,6 @@ def test_a_short_demo_prints_the_truth_and_owns_up(cli, tmp_path, monkeypatch, c
     assert "Synthetic data" in (folder / "report.html").read_text(encoding="utf-8")
     assert read_csv(folder / "summary.csv")["synthetic"].all()
 
-    for page in ("report.md", "api.md"):  # their examples work on the demo's folder
-        examples = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
-        exec("".join(examples), {})
-    assert (tmp_path / "eskaria.pdf").exists()
     assert "other reports" not in caplog.text
     epiloop.simulate("demo", folder)  # the same regions and days, with other reports
     assert "other reports" in caplog.text

@@ -1,7 +1,5 @@
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import typer
@@ -45,13 +43,6 @@ def test_public_names_stay_functions_once_everything_is_imported():
     assert modules == ["models", "validate"]
     with pytest.raises(AttributeError):
         _ = epiloop.fitt
-
-
-@pytest.mark.parametrize("name", ["demo", "fit", "simulate", "compare", "report", "explore"])
-def test_the_reference_has_every_option(cli, name):
-    page = (Path(__file__).parents[2] / "docs" / "commands.md").read_text(encoding="utf-8")
-    options = set(re.findall(r"--[a-z-]+", cli(name, "--help").out)) - {"--help", "--browser"}
-    assert options <= set(re.findall(r"--[a-z-]+", page))
 
 
 def test_a_log_gets_few_lines_and_the_time_left(capsys):

@@ -168,7 +168,7 @@ def test_one_file_serves_any_part_of_the_data(lines):
 
 def test_the_manuals_file_and_dictionary_are_the_same_priors(shared, tmp_path):
     page = (Path(__file__).parents[3] / "docs" / "priors.md").read_text("utf-8")
-    text, code = (re.search(rf"```{x}\n(.*?)```", page, re.S)[1] for x in ("toml", "python"))
+    text, code = (re.search(rf"```{x}[^\n]*\n(.*?)```", page, re.S)[1] for x in ("toml", "python"))
     (path := tmp_path / "priors.toml").write_text(text)
     exec(code, names := {})
     panel = load("nations-2020")

@@ -8,7 +8,7 @@ from epiloop.models.tracker import tracker
 from epiloop.models.tracker.diseases import DISEASES, find_disease
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "tracker.md").read_text("utf-8")
-FILE = re.findall(r"```toml\n(.*?)```", MANUAL, re.S)[0]
+FILE = re.findall(r"```toml[^\n]*\n(.*?)```", MANUAL, re.S)[0]
 
 
 @pytest.mark.parametrize("name", DISEASES)

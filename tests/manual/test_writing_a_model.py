@@ -1,32 +1,18 @@
-"""Run docs/writing-a-model.md from top to bottom, in an empty folder."""
+"""Run docs/writing-a-model.md at its full size, and check what it finds."""
 
 import re
-import shlex
 import sys
-from pathlib import Path
 
 import pytest
 
-from epiloop.cli import main
-
-PAGE = Path(__file__).parents[1] / "docs" / "writing-a-model.md"
-
 
 @pytest.mark.slow
-def test_a_model_from_outside_is_fitted_forecast_and_reported(tmp_path, monkeypatch, caplog):
-    (_, model), *steps = re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)
-    (tmp_path / "waning.py").write_text(model, "utf-8")
+def test_a_model_from_outside_is_fitted_forecast_and_reported(
+    manual, cli, tmp_path, monkeypatch, caplog
+):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    names = {}
-    for language, code in steps:
-        if language == "python":
-            exec(code, names)
-            continue
-        for line in code.splitlines():
-            with pytest.raises(SystemExit) as stop:
-                main(shlex.split(line)[1:])
-            assert not stop.value.code, line
+    names = manual["writing-a-model.md"].follow(cli)
     del sys.modules["waning"]
     assert not re.search("weather|obesity|for tests|No tests", caplog.text)
 
