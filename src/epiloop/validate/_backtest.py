@@ -1,7 +1,7 @@
 """`backtest`: refit a model on past dates, or replay a hub's past rounds."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -92,8 +92,8 @@ def backtest(
     """
     others = [against] if isinstance(against, str | os.PathLike) else list(against or ())
     if dates is not None:
-        dates = dates if isinstance(dates, Sequence | pd.Index | pd.Series) else [dates]
-        dates = [parse_date(date, "--dates") for date in listed(dates) or ()]  # type: ignore[arg-type]
+        several = isinstance(dates, Iterable) and not isinstance(dates, str)
+        dates = [parse_date(date, "--dates") for date in (dates if several else [dates])]  # type: ignore[arg-type]
     truth = None if truth is None else Path(truth).expanduser()
     if isinstance(source, str | os.PathLike) and Path(source, "hub-config").expanduser().is_dir():
         usual = keywords(backtest)
@@ -151,7 +151,7 @@ def _refits(
         notes += [f"{date.date()}: {line}" for line in left_out_lines(made.left_out)]
     if sources.latest is data and not is_raw(data) and not made.panel.synthetic:
         notes.append(_PREPARED)
-    if any(len(problem.evidence) for problem in problems.values()):
+    if loading.get("evidence") is not None or any(len(x.evidence) for x in problems.values()):
         notes.append(_EVIDENCE)
     if truth is not None and hub_files.is_truth_table(truth):
         totals = refits.as_weeks(hub_files.read_truth(truth, made.panel), str(truth))
