@@ -70,7 +70,7 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its status."""
     if arguments is None:
-        shorten_start_and_exit(sys.argv[1:])
+        shorten_start_and_exit()
     cache_compilations()
     worded = adviser(app, sys.argv[1:] if arguments is None else arguments)
     logger, handler = logging.getLogger("epiloop"), LogHandler(worded)
