@@ -17,6 +17,7 @@ import sys
 from pathlib import Path
 from urllib.request import urlopen
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -150,7 +151,11 @@ def readers_files(example_page, shared, request, tmp_path, monkeypatch):
 
 
 def test_the_examples_run(example_page, reduced, readers_files, cli):
-    example_page.follow(cli, Shell())
+    precision = jax.config.jax_enable_x64
+    try:
+        example_page.follow(cli, Shell())
+    finally:
+        jax.config.update("jax_enable_x64", precision)  # a page may switch it on for good
     code = "".join(block.text for block in example_page.blocks if not block.title)
     for file in (block.title for block in example_page.blocks):
         if file not in code:
