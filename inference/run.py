@@ -192,7 +192,8 @@ def infer(
     began, best = time.monotonic(), settings.method == "map"
     allowed = 60 * settings.minutes if best or not settings.draws else math.inf
     deadline = began + allowed * (_BEST_FIT_SHARE_OF_TIME if best else 1.0)
-    settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
+    shared = settings.shared_for(len(problem.regions), problem.model.sample_shared)
+    settings = replace(settings, shared=shared)
     regions, failed = problem.regions, dict[str, str]()
     reason = "the model's solve failed at every starting point"
     with workers(scheduler) as pool:

@@ -79,8 +79,12 @@ class Settings:
         """The time limit of a call without `draws`. A best fit has none unless it is given one."""
         return self.max_minutes or (math.inf if self.method == "map" else MINUTES)
 
-    def shared_for(self, regions: int) -> str:
-        """Return the treatment of the shared values for this many regions."""
+    def shared_for(self, regions: int, always: bool = False) -> str:
+        """Return the treatment of the shared values for this many regions.
+
+        `always` is the model's `sample_shared`.
+        """
         if self.method == "svi" or self.sampler == "numpyro":  # neither has a joint move
             return self.shared or "estimate"
-        return self.shared or ("sample" if regions <= MAX_REGIONS_TO_SAMPLE_SHARED else "estimate")
+        few = regions <= MAX_REGIONS_TO_SAMPLE_SHARED
+        return self.shared or ("sample" if few or always else "estimate")

@@ -56,6 +56,17 @@ def survey(
     return Observation("seroprevalence", variable, bias, errors, meets=Level(lag, fading))
 
 
+def survey_by_assay(
+    lasting: str, fading: str, *, lag: int = 14, bias: float | str = 0.3
+) -> Observation:
+    """Fit each serosurvey, as `survey` does, to the share of people whom its own assay finds.
+
+    `lasting` is that share for an assay like Roche's, and `fading` for one like Abbott's.
+    """
+    errors = AssayErrors(4.0, fading=fading)
+    return Observation("seroprevalence", lasting, bias, errors, meets=Level(lag), also=(fading,))
+
+
 def excess_deaths(
     variable: str = "daily_deaths",
     *,
@@ -158,6 +169,19 @@ class SurveyErrors(_EvidenceErrors):
         chance = np.nan_to_num(biased * (1 + 2 * offset) - offset).clip(0, 1)
         size = np.round(data["size"]).astype(np.int64)
         return np.where(np.isfinite(mean), rng.binomial(size, chance) / size, np.nan)
+
+
+@dataclass(frozen=True)
+class AssayErrors(SurveyErrors):
+    """The same, where a survey finds fewer as far as its assay is one whose positives fade."""
+
+    fading: str = ""
+
+    def prepare_evidence(self, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return super().prepare_evidence(rows) | {"fading": np.nan_to_num(rows["fading"])}
+
+    def expected_evidence(self, v: Values, mean: Any, data: Data) -> Any:
+        return super().expected_evidence(v, mean + data["fading"] * (v[self.fading] - mean), data)
 
 
 class _ExcessBelief(NamedTuple):

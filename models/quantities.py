@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from epiloop.data_pipeline.errors import unknown
+from epiloop.data_pipeline.errors import InputError, unknown
 
 Variables = dict[str, Any]
 
@@ -171,3 +171,14 @@ class Option:
     """Return a user's value as JSON can hold it, or raise InputError. It takes its own result."""
     earlier: Any = field(default=None, hash=False)
     """The value, if any, that a run has when it stores none, as runs from before the option do."""
+
+
+def edition_option(model: str, edition: Any, latest: int) -> Option:
+    """Return the option by which a stored run keeps the equations that it was fitted with."""
+
+    def check(given: Any) -> int:
+        if given not in range(1, latest + 1):
+            raise InputError(f"This epiloop has no edition {given!r} of the {model}'s equations.")
+        return int(given)
+
+    return Option("edition", check(edition), check, earlier=1)

@@ -84,6 +84,8 @@ class Inputs:
     """By region, what its reader should know: "has three last days that look incomplete"."""
     columns: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     """By observed series, further finite (day, region) arrays for its likelihood's `data`."""
+    widths: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """By parameter, a factor for each region on the `sd` of its prior."""
 
 
 class Source(NamedTuple):
@@ -229,6 +231,13 @@ class Model:
     source: Source | None = field(default=None, repr=False, hash=False)
     without_gradient: tuple[str, ...] = field(default=(), repr=False)
     """Parameters that act only through jumps. While one is free, DREAM takes the place of NUTS."""
+    for_data: Callable[[Model, Panel], Model] | None = field(default=None, repr=False)
+    """Return the record for these data. It is called once, and stays for any part of them."""
+    replayed: tuple[str, ...] = field(default=(), repr=False)
+    """Variables that the equations work out from the data. A scenario must not work them out again,
+    so it gives the equations each one as it was, under `NAME_replayed`."""
+    sample_shared: bool = field(default=False, repr=False)
+    """Whether a fit samples the shared values by default, however many regions it has."""
 
     def __post_init__(self) -> None:
         both = (*self.observed, *self.evidence)  # either list may hold either sort

@@ -44,12 +44,13 @@ class _Grid:
     """The draws × regions of a run, numbered as lanes."""
 
     def __init__(
-        self, problem: Problem, parameters: Parameters, schedule: Schedule | None = None
-    ) -> None:
+        self, problem: Problem, parameters: Parameters, schedule: Schedule | None = None,
+        draws: int = 1,
+    ) -> None:  # fmt: skip
         self.regions, self.days = len(problem.regions), len(problem.times)
         self.schedule = schedule or {}
         parts = [np.shape(part) for change in self.schedule.values() for part in change]
-        draws = max([shape[0] for shape in parts if len(shape) == 3], default=1)
+        draws = max([draws, *(shape[0] for shape in parts if len(shape) == 3)])
         self.given = {str(name) for name in parameters}
         arrays = {
             p.name: _array(parameters[p.name] if p.name in self.given or not p.walk else 0, problem)
@@ -135,6 +136,31 @@ def _block_solver(
     return lambda lanes: (native and native(lanes)) or on_xla()(lanes)
 
 
+def _lanes_maker(
+    problem: Problem, grid: _Grid, parameters: Parameters, seed: int
+) -> Callable[[np.ndarray], Lanes]:
+    """Return what gives a block its numbers, with its walks' further steps and what it replays."""
+    arrays, names = Arrays.of(problem, observed=False), problem.model.replayed
+    onward = [Onward(problem, knots, grid.given, grid.shape[0], seed) for knots in problem.walks]
+    if replaying := names and problem.history:
+        history = replace(replaying, until=problem.until)
+        before = _Grid(history, parameters, draws=grid.shape[0])
+        lanes_before = _lanes_maker(history, before, parameters, seed)
+        solved_before = _block_solver(history, before, names)
+
+    def lanes_of(lanes: np.ndarray) -> Lanes:
+        given, (draw, region) = grid.lanes(lanes, arrays), np.divmod(lanes, grid.regions)
+        drivers, steps = dict(given.drivers), dict(given.steps)
+        for level, slope in (walk.series(draw, region) for walk in onward if grid.has_draws):
+            drivers, steps = drivers | level, steps | slope
+        if replaying:
+            daily = solved_before(lanes_before(lanes))[0]
+            steps |= {f"{name}_replayed": np.array(daily[name]) for name in names}
+        return given._replace(drivers=drivers, steps=steps)
+
+    return lanes_of
+
+
 def _outline(problem: Problem) -> dict[str, bool]:
     """Return the names of the stocks and variables, each with whether its change is a `Next`."""
     names = [p.name for p in problem.model.parameters]
@@ -202,18 +228,14 @@ def simulate(
     for time in kept[days < 0]:
         span = " to ".join(map(problem.moment, times[[0, -1]]))
         raise InputError(f"{problem.moment(time)} is outside the simulated days, {span}.")
-    arrays = Arrays.of(problem, observed=False)
     needed = channels([o for o in problem.observations if not o.meets])
     record = tuple(sorted({*(variables or ()), *(channel.variable for channel in needed)}))
     solved = _block_solver(problem, grid, None if variables is None else record)
     noise_seed = None if reports is None else reports.integers(2**63)
-    onward = [Onward(problem, knots, grid.given, grid.shape[0], seed) for knots in problem.walks]
+    lanes_of = _lanes_maker(problem, grid, parameters, seed)
 
     def run(lanes: np.ndarray) -> dict[str, np.ndarray]:
-        given, (draw, region) = grid.lanes(lanes, arrays), np.divmod(lanes, grid.regions)
-        for level, slope in (walk.series(draw, region) for walk in onward if grid.has_draws):
-            drivers, steps = {**given.drivers, **level}, {**given.steps, **slope}
-            given = given._replace(drivers=drivers, steps=steps)
+        given, region = lanes_of(lanes), lanes % grid.regions
         daily, last = solved(given)
         for name in set(variables or ()) - daily.keys():
             raise unknown(f"variable of the {problem.model.name} model", name, daily)

@@ -19,6 +19,8 @@ MOST_ADDED = 0.15
 """A survey still measures infection if vaccines raise its result by less than this fraction."""
 MOST_VACCINATED = 0.2
 """Beyond this share, what vaccines add is too unsure: those surveyed are mostly adults."""
+OTHER_ASSAYS = 0.3
+"""How far an assay that is not known lies from one that lasts, towards Abbott's."""
 BEFORE_VACCINES = pd.Timestamp("2020-12-31")
 """Up to this day, a region with no data on vaccinations is taken to have had none."""
 
@@ -106,3 +108,13 @@ def fades_fast(rows: pd.DataFrame) -> pd.Series:
     """Flag the surveys by Abbott's anti-N assay, which loses half its positives in six months."""
     found = rows.reindex(columns=["assay", "antibody"], fill_value="").astype(str)
     return found["assay"].str.contains("abbott", case=False) & (found["antibody"] != "anti-S")
+
+
+def fading_share(rows: pd.DataFrame) -> pd.Series:
+    """Return how like Abbott's each survey's assay is: 1, or 0 for Roche's and Ortho's, which last.
+
+    Any other is taken to lie between them.
+    """
+    assay = rows.reindex(columns=["assay"], fill_value="")["assay"].astype(str)
+    lasting = assay.str.contains("roche|elecsys|ortho|vitros|wantai", case=False)
+    return pd.Series(np.select([fades_fast(rows), lasting], [1.0, 0.0], OTHER_ASSAYS), rows.index)

@@ -1,8 +1,12 @@
 """True infections and deaths, from reports, excess deaths and surveys: a module per sector."""
 
+from dataclasses import replace
+from functools import partial
+
 from epiloop.models.burden import (
     inputs,
     mortality,
+    pandemic,
     reporting,
     risk,
     testing,
@@ -12,12 +16,14 @@ from epiloop.models.burden import (
 from epiloop.models.correlated import CorrelatedWeeks
 from epiloop.models.evidence import excess_deaths, survey
 from epiloop.models.nations.limits import limits
+from epiloop.models.quantities import edition_option
 from epiloop.models.record import Model, Observation
 from epiloop.models.sector import Chain, Sector
 from epiloop.models.walks import Walk
 
 __all__ = ["MODEL", "SECTORS", "build"]
 
+EDITION = 2
 SECTORS = {
     "vaccination": vaccination.SECTOR,
     "testing": testing.SECTOR,
@@ -28,8 +34,20 @@ SECTORS = {
 }
 
 
-def build(**replacements: Sector) -> Model:
-    """Return the model with some of its sectors replaced: `build(risk=my_sector)`."""
+def build(edition: int = 1, **replacements: Sector) -> Model:
+    """Return the model with some of its sectors replaced: `build(edition=2, risk=my_sector)`.
+
+    Edition 2 is `MODEL`, for 2020 to 2022, whose sectors are in `pandemic`. Edition 1 is for 2020
+    alone. It is the default, since replacements were first written for its sectors.
+    """
+    option = edition_option("burden", edition, EDITION)
+    model = _first(replacements) if edition == 1 else pandemic.record(_first({}), replacements)
+    if replacements and edition == 1:
+        return model
+    return replace(model, options=(option,), rebuild=partial(build, **replacements))
+
+
+def _first(replacements: dict[str, Sector]) -> Model:
     chain = Chain.of(SECTORS, replacements)
     return Model(
         name="burden",
@@ -72,4 +90,4 @@ def build(**replacements: Sector) -> Model:
     )
 
 
-MODEL = build()
+MODEL = build(EDITION)

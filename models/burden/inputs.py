@@ -32,13 +32,25 @@ def clock(panel: Panel) -> Clock:
     return Clock(first if panel.day_zero is None else panel.day_zero, first, panel.dates[-1])
 
 
-def _reports(panel: Panel, frame: Frame, name: str) -> np.ndarray:
+def reports(panel: Panel, frame: Frame, name: str) -> np.ndarray:
     """Return a series as (day, region) up to the data's last day; NaN if missing or negative."""
     days = int((frame.dates <= panel.dates[-1]).sum())
     if name not in panel.series:
         return np.full((days, len(panel.regions)), np.nan)
     series = frame.series(panel, name)[:days]
     return np.where(series >= 0, series, np.nan)
+
+
+def cases_or_stand_ins(counts: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the reported cases, or a multiple of the deaths where a region reports only those."""
+    has_cases = np.nansum(counts["cases"], axis=0) > 0
+    return np.where(has_cases, counts["cases"], _CASES_PER_DEATH * counts["deaths"])
+
+
+def on_day(series: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Return each region's value on a day of its own, or else at the nearer end."""
+    pairs = zip(days, series.T, strict=True)
+    return np.array([np.interp(day, np.arange(len(series)), row) for day, row in pairs])
 
 
 def _smoothed(series: np.ndarray) -> np.ndarray:
@@ -68,7 +80,7 @@ def _usual_deaths(cases: np.ndarray, deaths: np.ndarray, opened: np.ndarray) -> 
     return (1 + total) / np.maximum(opened.sum(axis=0), 1)
 
 
-def _positivity(cases: np.ndarray, tests: np.ndarray) -> np.ndarray:
+def positivity(cases: np.ndarray, tests: np.ndarray) -> np.ndarray:
     """Return cases a test over the days that have both. It is 1 if those miss most cases."""
     both = np.isfinite(cases) & (tests > 0)
     found, tested = (np.where(both, x, 0.0).sum(axis=0) for x in (cases, tests))
@@ -115,17 +127,13 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     whole = frame._replace(
         dates=pd.date_range(frame.dates[0], max(frame.dates[-1], panel.dates[-1]))
     )
-    reports = {name: _reports(panel, whole, name) for name in ("cases", "deaths", "tests")}
-    cases = np.where(
-        np.nansum(reports["cases"], axis=0) > 0,
-        reports["cases"],
-        _CASES_PER_DEATH * reports["deaths"],
-    )
+    counts = {name: reports(panel, whole, name) for name in ("cases", "deaths", "tests")}
+    cases = cases_or_stand_ins(counts)
     so_far = np.nancumsum(cases, axis=0)
     opened = so_far >= np.fmax(np.fmin(known["window_cases"], _OPENING_SHARE * so_far[-1]), 1e-9)
     opening = np.maximum(opened.argmax(axis=0), LEAD_DAYS)
     early = opened & (opened.cumsum(axis=0) <= _OPENING_DAYS)
-    tests = tests_per_person(reports["tests"], cases, whole)
+    tests = tests_per_person(counts["tests"], cases, whole)
     weights = np.nan_to_num(cases) + 1e-9
 
     steps = {
@@ -136,23 +144,18 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     regional = {
         "first_day": days[0] + opening - LEAD_DAYS,
         "opening_cases": 1 + np.nansum(cases * early, axis=0),
-        "positivity": _positivity(cases, reports["tests"]),
-        "usual_deaths": _usual_deaths(cases, reports["deaths"], opened),
+        "positivity": positivity(cases, counts["tests"]),
+        "usual_deaths": _usual_deaths(cases, counts["deaths"], opened),
         "usual_cases": np.exp(
             np.average(np.log(1 + np.nan_to_num(_smoothed(cases))), axis=0, weights=weights)
         ),
         "usual_tests": np.exp(np.average(np.log(tests), axis=0, weights=weights)),
-        "tests_at_policy_start": np.array(
-            [
-                np.interp(day - days[0], np.arange(len(tests)), row)
-                for day, row in zip(known["test_policy_start"], tests.T, strict=True)
-            ]
-        ),
+        "tests_at_policy_start": on_day(tests, known["test_policy_start"] - days[0]),
     }
     for name in ("cases", "deaths"):
-        steps[f"{name}_counted"] = _whole_run(np.isfinite(reports[name]) * 1.0, whole, later=1.0)
+        steps[f"{name}_counted"] = _whole_run(np.isfinite(counts[name]) * 1.0, whole, later=1.0)
         # The running totals are stocks, which on the last day have yet to take in its flow.
-        regional[f"{name}_in_data"] = np.nansum(reports[name][:-1], axis=0)
+        regional[f"{name}_in_data"] = np.nansum(counts[name][:-1], axis=0)
     window = _whole_run(opened, whole)[: len(days)]
     planned = (known["vaccine_start"] <= days[-1]).any()
     return Inputs(
@@ -164,5 +167,5 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
                 not frame.fitting or planned or steps["observed_vaccinations"].any()
             )
         },
-        notes=_notes(panel, reports),
+        notes=_notes(panel, counts),
     )

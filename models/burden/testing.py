@@ -41,7 +41,7 @@ CONSTANTS = (
 )
 # fmt: on
 
-_RARE = 0.003  # cases a test: lower shares say no more
+RARE = 0.003  # cases a test: lower shares say no more
 _OTHER_DEMAND = 0.1  # of the usual demand for tests: it comes from people who are not infected
 
 
@@ -49,22 +49,27 @@ def _detected(odds: Array, v: Values) -> Array:
     return v.most_detected * odds / (1 + odds)
 
 
+def policy_tests(v: Values) -> Array:
+    """Return the tests a person a day once a policy has begun."""
+    gap = v.test_goal - v.tests_at_policy_start
+    gap = jnp.where(v.test_goal_may_fall > 0, gap, at_least(gap, 0.0))
+    return v.tests_at_policy_start + v.test_goal_weight * gap
+
+
 def derive(v: Values) -> Variables:
     """Find the region's odds. Care seeking scales both, since a weak health system misses both."""
     reach, testing = v.reference_chronic / v.chronic, v.usual_tests / v.reference_tests
     # Where hardly any test is positive, few tests mean a small epidemic and not a weak system.
-    seeking = v.care_seeking * (1 + (v.ample_positivity / (v.positivity + _RARE)) ** 3)
+    seeking = v.care_seeking * (1 + (v.ample_positivity / (v.positivity + RARE)) ** 3)
     cases = seeking * v.case_odds * power(v.obesity / v.reference_obesity, v.obesity_on_cases)
     cases *= power(reach, v.chronic_on_cases) * power(testing, v.testing_on_cases)
     deaths = seeking * v.death_registration * v.death_odds
     deaths *= power(reach, v.chronic_on_deaths) * power(testing, v.testing_on_deaths)
-    gap = v.test_goal - v.tests_at_policy_start
-    gap = jnp.where(v.test_goal_may_fall > 0, gap, at_least(gap, 0.0))
     return {
         "own_case_odds": cases,
         "usually_detected": _detected(cases, v),
         "most_registered": deaths / (1 + deaths),
-        "policy_tests_per_person": v.tests_at_policy_start + v.test_goal_weight * gap,
+        "policy_tests_per_person": policy_tests(v),
     }
 
 

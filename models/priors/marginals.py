@@ -1,7 +1,7 @@
 """The prior of each level by itself: normal about a mean, uniform, or a region's own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +48,11 @@ class Marginals(NamedTuple):
         return cls(box.take(None), own, centre[None], width[None], (), {})
 
     @classmethod
-    def of(cls, parameters: Sequence[Parameter], regions: Sequence[str], box: Box) -> "Marginals":
+    def of(
+        cls, parameters: Sequence[Parameter], regions: Sequence[str], box: Box,
+        widths: Mapping[str, np.ndarray] | None = None,
+    ) -> "Marginals":  # fmt: skip
+        """`widths` are a model's `Inputs.widths`."""
         low, span = box.low.copy(), box.width.copy()
         own, centre, width = np.zeros(low.shape, bool), low + span / 2, np.full(low.shape, np.inf)
         cuts: dict[tuple[int, int], Cut] = {}
@@ -67,7 +71,8 @@ class Marginals(NamedTuple):
                 own[at], centre[at], width[at] = True, found.centre, found.width
                 cuts |= {at: found} if found.form else {}
             elif p.sd is not None:
-                own[at], centre[at], width[at] = True, to_level(p, p.typical), p.sd
+                factor = widths[p.name][row] if widths and p.name in widths else 1.0
+                own[at], centre[at], width[at] = True, to_level(p, p.typical), p.sd * factor
         terms = Term.grouped(cuts, len(regions))
         narrowed = box._replace(low=low, width=span)
         return cls(narrowed, own, centre, width, terms, cuts, tuple(cautions.values()))

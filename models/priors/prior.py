@@ -85,7 +85,7 @@ class Prior:
         bounds = np.array([problem.bounds(p.name) for p in self.regional])
         whole = Box.of(self.regional, *bounds.reshape(-1, 2, len(self.regions)).transpose(1, 2, 0))
         ends = np.array([(p.low, p.high) for p in self.shared]).reshape(1, -1, 2)
-        self.by_region = Marginals.of(self.regional, self.regions, whole)
+        self.by_region = Marginals.of(self.regional, self.regions, whole, problem.inputs.widths)
         self.by_shared = Marginals.of(
             self.shared, [""], Box.of(self.shared, *np.unstack(ends, axis=2))
         )

@@ -1,6 +1,6 @@
 """Complete a record for its data: drop what they cannot inform, and lay its walks' knots."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.panel import Panel
-from epiloop.models.quantities import Constant
+from epiloop.models.quantities import Constant, Parameter
 from epiloop.models.record import Clock, Model
 from epiloop.models.walks import Knots, Walk
 
@@ -18,6 +18,13 @@ def reporting(panel: Panel, name: str) -> np.ndarray:
     if name not in panel.series:
         return np.zeros(len(panel.regions), bool)
     return ~np.isnan(panel.values(name)).all(axis=0)
+
+
+def holding(model: Model, held: Sequence[Parameter]) -> Model:
+    """Return the model with these parameters as constants, at their typical values."""
+    fixed = (Constant(p.name, p.unit, p.typical, p.source, p.low, p.high) for p in held)
+    kept = tuple(p for p in model.parameters if p not in held)
+    return replace(model, parameters=kept, constants=(*model.constants, *fixed))
 
 
 def without_absent(model: Model, panel: Panel) -> Model:
@@ -33,18 +40,14 @@ def without_absent(model: Model, panel: Panel) -> Model:
         return not all(name in kinds or reporting(panel, name).any() for name in names)
 
     conditional = any(row.only_with for table in (model.parameters, model.walks) for row in table)
-    if model.completed or not (conditional or any(o.optional for o in model.observed)):
+    optional = any(o.optional for o in model.observed)
+    if model.completed or not (conditional or optional or model.for_data):
         return model
-    held = [p for p in model.parameters if absent(p.only_with)]
+    model = model.for_data(model, panel) if model.for_data else model
     observed = [o for o in model.observed if not o.optional or reporting(panel, o.series).any()]
     return replace(
-        model,
+        holding(model, [p for p in model.parameters if absent(p.only_with)]),
         observed=tuple(observed) or model.observed,
-        parameters=tuple(p for p in model.parameters if p not in held),
-        constants=(
-            *model.constants,
-            *(Constant(p.name, p.unit, p.typical, p.source, p.low, p.high) for p in held),
-        ),
         walks=tuple(replace(w, step=0.0) if absent(w.only_with) else w for w in model.walks),
         completed=True,
     )

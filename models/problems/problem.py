@@ -50,6 +50,8 @@ class Problem:
         Use the exact reading of the authors' software instead of the smooth one for fitting.
     fitting
         Let the model leave out what its constants switch off. Scenarios need False.
+    history
+        For a scenario, the problem as it was. Its run gives the variables that are `replayed`.
     """
 
     model: Model
@@ -58,6 +60,7 @@ class Problem:
     until: Any = None
     vensim: bool = False
     fitting: bool = True
+    history: "Problem | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", check_solver(self.solver or self.model.solver))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from epiloop.data_pipeline.evidence.antibodies import fading_share
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.schema import EVIDENCE_NUMBERS, fittable, no_evidence
 from epiloop.models.observations import Level, Observation, Total
@@ -183,6 +184,7 @@ def evidence_terms(
     population = panel.constants.reindex(rows["region"], columns=["population"])["population"]
     columns = {name: rows[name] for name in EVIDENCE_NUMBERS}
     columns |= {"population": population, "days": end - start + 1, "middle": (start + end) / 2}
+    columns["fading"] = fading_share(rows)
     shape = (term.max() + 1, len(panel.regions))
     arrays = {name: np.full(shape, np.nan) for name in columns}
     for name, column in columns.items():

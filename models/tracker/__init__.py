@@ -5,7 +5,7 @@ from typing import Any
 
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.holidays import Holidays, parse_holidays
-from epiloop.models.quantities import Constant, Option
+from epiloop.models.quantities import Constant, Option, edition_option
 from epiloop.models.record import Model, Observation
 from epiloop.models.tracker import equations, inputs
 from epiloop.models.tracker.diseases import DEFAULT_DISEASE, DiseaseLike, find_disease
@@ -38,12 +38,6 @@ def _check_holidays(holidays: Holidays) -> list[str]:
     return [f"{day:%Y-%m-%d}" for day in parse_holidays(holidays)]
 
 
-def _check_edition(edition: Any) -> int:
-    if edition not in range(1, EDITION + 1):
-        raise InputError(f"This epiloop has no edition {edition!r} of the tracker's equations.")
-    return int(edition)
-
-
 def tracker(
     disease: DiseaseLike = DEFAULT_DISEASE,
     weeks: int = WEEKS,
@@ -62,7 +56,7 @@ def tracker(
         In 1, which runs stored by commit c45fd29 have, every epidemic has the same damping.
     """
     disease, weeks = find_disease(disease), _check_weeks(weeks)
-    holidays, edition = _check_holidays(holidays), _check_edition(edition)
+    holidays, chosen = _check_holidays(holidays), edition_option("tracker", edition, EDITION)
     learning = Constant("learn_damping", "switch", float(edition > 1), high=1)
     return Model(
         name="tracker",
@@ -89,7 +83,7 @@ def tracker(
             Option("disease", disease, find_disease),
             Option("weeks", weeks, _check_weeks),
             Option("holidays", holidays, _check_holidays, earlier=[]),
-            Option("edition", edition, _check_edition, earlier=1),
+            chosen,
         ),
         rebuild=tracker,
         caveats={

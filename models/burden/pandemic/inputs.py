@@ -1,0 +1,95 @@
+"""What the model takes from a region's own reports: its testing, and the infections behind them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from epiloop.data_pipeline.panel import DAYS_PER_YEAR, Panel
+from epiloop.models.burden import inputs as first
+from epiloop.models.burden.pandemic import guide
+from epiloop.models.quantities import Constant
+from epiloop.models.record import Frame, Inputs
+
+CONSTANTS = (*first.CONSTANTS, Constant("follow_reports", "switch", 1.0, high=1))
+
+FREE_DAYS = 28
+"""Infections follow the reports until this long before their end. Then the equations take over."""
+TESTING_WANES = pd.Timestamp("2022-01-01")
+_NOISY = 10.0  # reports a day, at which their growth says half as much as that of many
+_TEST_SMOOTHING, _ANCHOR_DAYS = 6.0, 91
+
+# ln(tests a person a day) is about these times 1, ln(cases a person that day), ln(those so far),
+# ln(age_effect) and the years since TESTING_WANES. All but the last are from a regression over Our
+# World in Data's countries and months, good to a factor of 3.3. The last is the US states'.
+_USUAL_TESTS = (-2.65, 0.27, 0.36, 0.77, -2.6)
+_FEW_CASES = 1e-7  # a person
+
+
+def _years_of_waning(dates: pd.DatetimeIndex) -> np.ndarray:
+    return np.clip((dates - TESTING_WANES).days.to_numpy() / DAYS_PER_YEAR, 0, 1)[:, None]
+
+
+def _tests(tests: np.ndarray, cases: np.ndarray, frame: Frame) -> np.ndarray:
+    """Return tests a person a day, given the smooth level of cases.
+
+    Fewer tests than cases are a gap too. Through a gap, tests keep the ratio to what is usual that
+    they had in the weeks around it. A region with none has the usual number.
+    """
+    known = frame.constants
+    people, years = known["population"], _years_of_waning(frame.dates[: len(cases)])
+    so_far, positive = np.cumsum(cases, axis=0) / people, cases / people
+    terms = 1, np.log(positive + _FEW_CASES), np.log(so_far + _FEW_CASES)
+    terms += np.log(known["age_effect"]), years  # type: ignore[assignment]
+    usual = np.exp(sum(a * x for a, x in zip(_USUAL_TESTS, terms, strict=True)))
+    reported = guide.smoothed(tests, _TEST_SMOOTHING) / people
+    ratio = np.log(np.where(np.isfinite(tests) & (reported > positive), reported / usual, np.nan))
+    nearby = pd.DataFrame(ratio).rolling(_ANCHOR_DAYS, 1, center=True).median().to_numpy()
+    nearby = guide.bridged(np.where(np.isfinite(ratio), nearby, np.nan))
+    ratio = guide.smoothed(np.where(np.isfinite(ratio), ratio, nearby), _TEST_SMOOTHING / 2)
+    return np.fmax(usual * np.exp(ratio), positive / known["max_positivity"])
+
+
+def _ahead(series: np.ndarray, days: int, length: int) -> np.ndarray:
+    """Return each day's value of so many days later, holding the last one."""
+    return series[(np.arange(length) + days).clip(max=len(series) - 1)]
+
+
+def inputs(panel: Panel, frame: Frame) -> Inputs:
+    """Add to the first edition's inputs. No scale of reporting depends on data after a year."""
+    found, known = first.inputs(panel, frame), frame.constants
+    whole = frame._replace(dates=pd.date_range(frame.dates[0], panel.dates[-1]))
+    reports = {name: first.reports(panel, whole, name) for name in ("cases", "deaths", "tests")}
+    cases, day = first.cases_or_stand_ins(reports), np.arange(len(whole.dates))[:, None]
+    has = np.isfinite(cases)
+    cases = np.where(day < has.argmax(axis=0) - first.LEAD_DAYS, 0.0, cases)
+    level = guide.daily_level(cases)
+    periods = ("latent_period", "infectious_period", "detection_delay")
+    delay = float(np.median(sum(known[name] for name in periods)))
+    flow, tests = guide.back_calculated(level, delay), _tests(reports["tests"], level, whole)
+
+    start, length = frame.days(frame.dates[:1])[0], len(frame.dates)
+    first_year = day < found.regional["first_day"] - start + DAYS_PER_YEAR
+    ends = start + np.where(has, day, 0).max(axis=0)
+    following, time = known["follow_reports"] > 0, frame.days(frame.dates)[:, None]
+    untreated = special.expit((known["treatment_date"] - time) / known["treatment_time"])
+    steps = {
+        "tests_per_person": _ahead(tests, round(delay), length),
+        "guide": _ahead(flow, 0, length),
+        "guide_weight": _ahead(flow / (flow + _NOISY), 0, length),
+        "years_of_waning": np.repeat(_years_of_waning(frame.dates), len(ends), axis=1),
+        "untreated": untreated,
+    }
+    regional = {
+        "usual_tests": np.exp(np.average(np.log(tests), axis=0, weights=level * first_year)),
+        "positivity": first.positivity(np.where(first_year, cases, np.nan), reports["tests"]),
+        "tests_at_policy_start": first.on_day(tests, known["test_policy_start"] - start),
+        "followed_until": np.where(following, ends - FREE_DAYS, start),
+        "drift_begins": np.where(
+            following, start + len(day) - 1 - FREE_DAYS, found.regional["first_day"]
+        ),
+    }
+    regional = {**found.regional, **regional}
+    del regional["usual_cases"]
+    return replace(found, steps={**found.steps, **steps}, regional=regional)

@@ -1,0 +1,41 @@
+"""What a reader must know of a region's data: what was borrowed, and what the model lacks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from epiloop.data_pipeline.changes import some
+from epiloop.data_pipeline.panel import Panel
+from epiloop.models.burden.pandemic.countries import Lenders
+from epiloop.models.burden.pandemic.variants import LADDER, rung_of
+from epiloop.models.record import Limit
+
+LAST_KNOWN = pd.Timestamp("2023-03-31")
+"""The ladder of variants, and the priors on reporting, reach about this far."""
+_LONG_SILENCE = 90  # days
+_FIRST_VARIANT = pd.Timestamp(LADDER[0].date) - pd.Timedelta(days=LADDER[0].spread)
+_MUCH = 0.1  # of a region's sequences
+
+
+def limits(panel: Panel) -> Iterator[Limit]:
+    last, borrowed = panel.dates[-1], Lenders.of(panel).borrowed
+    for kind, lenders in borrowed.items():
+        for region, lender in lenders.items() if kind != "variants" or last > _FIRST_VARIANT else ():
+            yield Limit(region, f"has no data on {kind}, and borrows those of {lender}.", "", False)
+    unknown = panel.variants[panel.variants["variant"].map(rung_of).isna().astype(bool)]
+    samples = panel.variants.groupby("region")["date"].nunique()
+    for region, rows in unknown.groupby("region"):
+        if rows["share"].sum() > _MUCH * samples[region]:
+            names = some(rows["variant"].unique(), 3)
+            reason = f"has variants that the model does not know, and leaves out: {names}."
+            yield Limit(str(region), reason, "Give them WHO's names, or Omicron's lineages.")
+    reported = np.nansum([panel.values(x) for x in ("cases", "deaths") if x in panel.series], 0) > 0
+    silent = reported[::-1].argmax(axis=0)
+    for region, days, any_at_all in zip(panel.regions, silent, reported.any(0), strict=True):
+        if last > LAST_KNOWN:
+            reason = f"has data after {LAST_KNOWN:%B %Y}, whose variants and testing are not known."
+            yield Limit(region, reason, f"Do not quote later totals, or --until {LAST_KNOWN.date()}.")
+        elif any_at_all and days > _LONG_SILENCE and last.year > 2020:
+            reason = f"has reported nothing since {panel.dates[-1 - days]:%Y-%m-%d}."
+            yield Limit(region, reason, "If the epidemic went on, its totals may miss that.")

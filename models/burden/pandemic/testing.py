@@ -1,0 +1,81 @@
+"""Testing: the shares of infections and of deaths that are reported.
+
+The odds that an infection is reported rise with the day's tests, and fall as more of them are
+positive. Both odds are lower where tests are usually few and where many die early of chronic
+disease, which stands for the reach of the health system. Obesity stands for income.
+"""
+
+import jax.numpy as jnp
+
+from epiloop.models.burden import testing as first
+from epiloop.models.burden.pandemic.countries import log_with_country
+from epiloop.models.burden.pandemic.priors import factor, slope
+from epiloop.models.numerics import TINY, at_least, divide, log
+from epiloop.models.quantities import Constant, Parameter, Values, Variables
+from epiloop.models.sector import Sector
+
+# fmt: off
+PARAMETERS = (
+    *first.PARAMETERS,
+    Parameter("first_reporting", "ratio of odds", 0.005, 50, 0.5, "log10", sigma=0.2, mean_sd=0.15),
+    factor("case_odds", "reported/missed", 0.16, 0.12),
+    slope("chronic_on_cases", 1.7, 0.4),
+    slope("obesity_on_cases", 0.35, 0.15),
+    slope("testing_on_cases", 0.6, 0.15),
+    slope("test_elasticity", 0.35, 0.1),
+    slope("crowding", 0.33, 0.1),
+    factor("omicron_reporting", "ratio of odds", 0.7, 0.12),
+    factor("home_testing", "ratio of odds", 0.7, 0.15),
+    factor("death_odds", "reported/missed", 1.15, 0.2),
+    slope("testing_on_deaths", 0.5, 0.2),
+    slope("chronic_on_deaths", 2.7, 0.7),
+)
+CONSTANTS = (
+    *(c for c in first.CONSTANTS if c.name not in {p.name for p in PARAMETERS}),
+    Constant("reference_positivity", "cases/test", 0.07, low=1e-3, high=1),
+    Constant("reporting_step", "log odds", 0.15, high=2),
+    Constant("registration_step", "log odds", 0.4, high=2),
+)
+# fmt: on
+
+
+def derive(v: Values) -> Variables:
+    """Find the region's log odds. Care seeking scales both: a weak health system misses both."""
+    reach, testing = log(v.reference_chronic / v.chronic), log(v.usual_tests / v.reference_tests)
+    seeking = log_with_country(v, "care_seeking")
+    cases = seeking + log(v.case_odds) + v.obesity_on_cases * log(v.obesity / v.reference_obesity)
+    cases += v.chronic_on_cases * reach + v.testing_on_cases * testing
+    # Where hardly any test is positive, few tests mean a small epidemic and not a weak system.
+    deaths = seeking + log(1 + (v.ample_positivity / (v.positivity + first.RARE)) ** 3)
+    deaths += log_with_country(v, "death_registration") + log(v.death_odds)
+    deaths += v.chronic_on_deaths * reach + v.testing_on_deaths * testing
+    return {
+        "log_case_odds": cases,
+        "log_death_odds": deaths,
+        "log_omicron_reporting": log(v.omicron_reporting),
+        "log_first_reporting": log(v.first_reporting),
+        "log_home_testing": log(v.home_testing),
+        "usually_detected": v.most_detected / (1 + jnp.exp(-cases)),
+        "policy_tests_per_person": first.policy_tests(v),
+    }
+
+
+def rates(v: Values) -> tuple[Variables, Variables]:
+    """Whether an infection is reported is settled at once, by the tests of the day that it will be."""
+    tests = jnp.where(v.time < v.test_policy_start, v.tests_per_person, v.policy_tests_per_person)
+    tests = v.test_multiplier * tests
+    some = at_least(tests, TINY**0.5)
+    positive = divide(2 * v.incubating / v.report_delay, some * v.population) + first.RARE
+    odds = v.log_case_odds + v.reporting + v.test_elasticity * log(some / v.usual_tests)
+    odds += v.log_first_reporting * v.untreated - v.crowding * log(positive / v.reference_positivity)
+    odds += v.log_omicron_reporting * v.omicron_or_later + v.log_home_testing * v.years_of_waning
+    most = divide(1.0, 1 + jnp.exp(-v.log_death_odds - v.registration))
+    return {}, {
+        "active_tests": tests * v.population,
+        "detected": jnp.where(tests > 0, divide(v.most_detected, 1 + jnp.exp(-odds)), 0.0),
+        "most_registered": most,
+        "registered": most * tests / (tests + v.tests_for_deaths * v.usual_tests),
+    }
+
+
+SECTOR = Sector(rates, PARAMETERS, CONSTANTS, derive)

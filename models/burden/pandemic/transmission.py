@@ -1,0 +1,95 @@
+"""Infection: by the equations and a drift, which the reports set for as long as there are any.
+
+The drift is a random walk. Sampling its steps over three years is slow, since each one moves all
+later waves. So the fit changes variables: infections are those that give the reports, the drift is
+what the equations then need, and the walk's prior is paid on that. A scenario replays that drift.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from epiloop.models.burden import transmission as first
+from epiloop.models.burden.pandemic.priors import factor, slope
+from epiloop.models.numerics import TINY, at_least, divide, log, log1p
+from epiloop.models.quantities import HIDDEN, Constant, Parameter, Values, Variables
+from epiloop.models.sector import Sector
+
+# fmt: off
+PARAMETERS = (
+    Parameter("transmission_rate", "1/day", 0.1, 4, 0.65, "log10", sd=0.12),
+    Parameter("seeding", "ratio", 1e-7, 1e4, 0.03, "log10", sd=1.0),
+    slope("weather_sensitivity", 0.5, 0.2),
+    factor("alpha_transmission", "ratio", 1.5, 0.06),
+    factor("delta_transmission", "ratio", 1.5, 0.06),
+    factor("omicron_transmission", "ratio", 1.15, 0.08),
+    factor("subvariant_transmission", "ratio", 1.15, 0.05),
+)
+CONSTANTS = (
+    *(c for c in first.CONSTANTS if c.name not in ("weather_sensitivity", "immunity_duration",
+                                                   "heterogeneity")),
+    Constant("drift_weight", "exponent", 0.2, high=1),
+    Constant("drift_smoothing", "days", 7.0, low=1),
+)
+# fmt: on
+
+KNOT_DAYS = 14
+ROUGHNESS = f"{HIDDEN}drift prior"
+"""The log density a day of the followed drift's steps."""
+_TAILS = 4.0  # degrees of freedom of those steps: a backlog of reports is no real jump
+_ADVANTAGES = ("alpha", "delta", "omicron", "subvariant")
+
+
+def derive(v: Values) -> Variables:
+    logs = {f"log_{name}_transmission": log(v[f"{name}_transmission"]) for name in _ADVANTAGES}
+    return first.derive(v) | logs
+
+
+def start(v: Values) -> Variables:
+    return dict.fromkeys(("exposed", "infectious", "true_cases", "usual_drift"), 0.0)
+
+
+def _log_outside(v: Values) -> Array:
+    found = v.weather_sensitivity * v.log_weather + v.log_subvariant_transmission * v.subvariants
+    return found + sum(v[f"log_{x}_transmission"] * v[f"{x}_or_later"] for x in _ADVANTAGES[:3])
+
+
+def rates(v: Values) -> tuple[Variables, Variables]:
+    """R and the growth rate are missing before the region's first day."""
+    force = v.transmission_rate * v.transmission_multiplier * v.contacts
+    force *= 1 - v.isolation_effect * v.detected
+    begun, followed = v.time >= v.first_day, v.time < v.followed_until
+    seeds = jnp.where(begun & (v.time < v.first_day + 1), v.seeding, v.imports) * v.opening_share
+    pressure = force * (v.infectious / v.population + jnp.where(begun | followed, seeds, 0.0))
+    susceptible, outside = v.share_susceptible * v.population, _log_outside(v)
+
+    if "followed_drift_replayed" in v:
+        drift = v.followed_drift_replayed
+    else:
+        wanted = divide(v.guide, at_least(v.detected, TINY**0.25) * susceptible)
+        needed = log(divide(wanted * (1 + wanted), at_least(pressure, TINY**0.5))) - outside
+        drift = jnp.where(followed, needed, v.usual_drift)
+    speed = jnp.where(begun, v.guide_weight, 0.0) * (drift - v.usual_drift) / v.drift_smoothing
+    step = speed * KNOT_DAYS / at_least(v.drift_step, TINY**0.25)
+
+    unexplained = jnp.exp(drift + v.drift + outside)
+    hazard = pressure * unexplained
+    infections = divide(hazard, 1 + hazard) * susceptible  # no more people than there are
+    onsets = v.exposed / v.latent_period
+    changes = {
+        "exposed": infections - onsets,
+        "infectious": onsets - v.infectious / v.infectious_period,
+        "true_cases": infections,
+        "usual_drift": speed,
+    }
+    number = force * unexplained * v.infectious_period * v.share_susceptible
+    return changes, {
+        "followed_drift": drift,
+        ROUGHNESS: -v.drift_weight * (_TAILS + 1) / (2 * KNOT_DAYS) * log1p(step**2 / _TAILS),
+        "susceptible": susceptible,
+        "daily_infections": infections,
+        "reproduction_number": jnp.where(begun, number, jnp.nan),
+        "growth_rate": jnp.where(begun, first.growth_rate(v, number), jnp.nan),
+    }
+
+
+SECTOR = Sector(rates, PARAMETERS, CONSTANTS, derive, start)
