@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import linalg
 
 from epiloop.inference.linear_algebra import scale_from_precision
 from epiloop.inference.optimise.schur import Free, arrowhead
@@ -33,7 +32,7 @@ class JointKernels(NamedTuple):
 
     decode: Callable[..., tuple[Any, Hyper, Any, Any]]
     value_slopes: Callable[..., Any]
-    jacobian: Callable[..., Any]
+    natural_slopes: Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +178,31 @@ class Joint:
         means = hyper.mean[np.flatnonzero(self.free.mean)]
         return jnp.concatenate([vector[:shared], means, position.ravel()])
 
+    def _natural_slopes(self, vector: Array, held: Hyper) -> Array:
+        """Return its changes along each common value, and along all regional ones at once."""
+        own = jnp.arange(len(vector)) >= self.common
+        directions = jnp.concat([jnp.eye(self.common, len(vector)), 1.0 * own[None]])
+        return jax.vmap(jax.linearize(lambda x: self._natural(x, held), vector)[1])(directions)
+
+    def _jacobian(
+        self, vector: np.ndarray, held: Hyper, shear: Shear | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the blocks of the Jacobian of `_natural` in a vector's latent coordinates.
+
+        They are those of the common values in themselves, of each region's position in them, and
+        of that in its own coordinates.
+        """
+        count, slopes = self.common, np.asarray(self.kernels.natural_slopes(vector, held))
+        side, unit = np.moveaxis(self.by_region(slopes[:count]), 0, -1), self.by_region(slopes[-1])
+        size = unit.shape[-1]
+        own = np.eye(size)[:, None] * unit
+        if shear is not None:
+            at = self.through(shear.inverse, vector)[1]
+            own = shear.pullback(at, padded(own, shear.centre.shape[-1]))
+            side = side.copy()
+            side[..., self.coupled] += _GENTLE * own[..., size:].swapaxes(0, 1)
+        return slopes[:count, :count].T, side, own[..., :size].swapaxes(0, 1)
+
     def first_scale(
         self, position: np.ndarray, hyper: Hyper, shear: Shear | None = None
     ) -> np.ndarray:
@@ -186,26 +210,22 @@ class Joint:
 
         They are as long as the posterior is wide, by the curvature at each chain's point.
         """
-        count, regional = self.common, []
-        vectors = np.stack([self.encode(x, hyper.take(chain)) for chain, x in enumerate(position)])
-        matrix = np.zeros((vectors.shape[1],) * 2)
-        for chain, vector in enumerate(vectors):
+        count, (chains, regions, size) = self.common, position.shape
+        corner, blocks = np.zeros((count, count)), np.zeros((regions, size, size))
+        border = np.zeros((regions, size, count))
+        for chain, x in enumerate(position):
             held = hyper.take(chain)
-            parts = arrowhead(self.target, position[chain], held, self.free, 1.0, at_peak=False)
-            border = parts.border.reshape(-1, count)
-            natural = np.block(
-                [[parts.corner, border.T], [border, linalg.block_diag(*parts.blocks)]]
-            )
-            jacobian = np.asarray(self.kernels.jacobian(vector, held))
-            if shear is not None:
-                jacobian = self.pullback(shear, self.through(shear.inverse, vector)[1], jacobian)
-            matrix += jacobian.T @ natural @ jacobian / len(vectors)
-        for rows in np.arange(count, len(matrix)).reshape(position.shape[1:]):
-            regional.append(scale_from_precision(matrix[np.ix_(rows, rows)]))
-        within = linalg.block_diag(*regional)
-        follow = -within @ (within.T @ matrix[count:, :count])
+            parts = arrowhead(self.target, x, held, self.free, 1.0, at_peak=False)
+            top, side, own = self._jacobian(self.encode(x, held), held, shear)
+            pulled = parts.border @ top + parts.blocks @ side
+            corner += top.T @ (parts.corner @ top + np.einsum("rpk,rpl->kl", parts.border, side))
+            corner += np.einsum("rpk,rpl->kl", side, pulled)
+            border += own.mT @ pulled
+            blocks += own.mT @ parts.blocks @ own
+        within = scale_from_precision(blocks / chains)
+        follow = -(within @ within.mT @ border / chains).reshape(-1, count)
         # No logit is wider than its flat prior makes it, which has a precision of about 0.3.
-        marginal = matrix[:count, :count] + matrix[:count, count:] @ follow + 0.3 * np.eye(count)
+        marginal = (corner + border.reshape(-1, count).T @ follow) / chains + 0.3 * np.eye(count)
         leading = scale_from_precision(marginal)
         return np.r_[leading, follow @ leading]
 
@@ -215,5 +235,5 @@ def _kernels(joint: Joint) -> JointKernels:
     return JointKernels(
         compiled(jax.vmap(joint.decode)),
         compiled(jax.vmap(joint._value_slopes)),
-        compiled(jax.jacfwd(joint._natural)),
+        compiled(joint._natural_slopes),
     )

@@ -38,9 +38,9 @@ SECTORS = {
 }
 _SAMPLE_LAG = 7  # days from an infection until a sample of it is taken
 _ONLY_AFTER = {
-    "alpha": ("alpha_severity", "alpha_transmission"),
-    "delta": ("delta_severity", "delta_transmission"),
-    "omicron": ("omicron_severity", "omicron_transmission", "omicron_escape", "omicron_reporting"),
+    "alpha": ("alpha_severity", "alpha_transmission", "alpha_reporting"),
+    "delta": ("delta_severity", "delta_transmission", "delta_reporting"),
+    "omicron": ("omicron_severity", "omicron_transmission", "omicron_escape", "omicron_reporting", "later_fatality"),
     "ba2": ("subvariant_transmission", "subvariant_escape", "home_testing"),
 }
 
@@ -50,7 +50,6 @@ def _for_data(model: Model, panel: Panel) -> Model:
     lenders, last = countries.Lenders.of(panel), panel.dates[-1:]
     shares = variants.curves(lenders.takeovers.to_numpy() - _SAMPLE_LAG, last, last[0])
     idle = [name for rung, names in _ONLY_AFTER.items() if not shares[rung].any() for name in names]
-    idle += ["vaccinated_fatality"] * (not lenders.doses["vaccinations"].any(axis=None))
     model = holding(model, [p for p in model.parameters if p.name in idle and not p.prior])
     return replace(
         model,
@@ -71,16 +70,15 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         rates=chain.rates,
         walks=(
             Walk("drift", transmission.KNOT_DAYS, "drift_step", since="drift_begins", end_on_last_day=True),
-            Walk("reporting", 91, "reporting_step", since="treatment_date", common=1.0),
-            Walk("lethality", 182, "fatality_step", since="treatment_date", common=0.7),
+            Walk("reporting", 91, "reporting_step", common=1.3),
             Walk("registration", 182, "registration_step", since="treatment_date"),
         ),
-        payoffs=(Payoff(transmission.ROUGHNESS, squares=True),),
-        replayed=("followed_drift",),
+        payoffs=(Payoff(transmission.ROUGHNESS, squares=True), Payoff(mortality.MISMATCH, squares=True)),
+        replayed=("followed_drift", "case_mix"),
         evidence=(
             survey_by_assay("found_by_most", "found_by_fading", bias="survey_bias"),
             excess_deaths(
-                "daily_deaths", error="excess_error", baseline_error="baseline_error", memory=90
+                "daily_deaths", error="excess_error", baseline_error="baseline_error", memory=180
             ),
         ),
         clock=first_inputs.clock,

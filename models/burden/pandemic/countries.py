@@ -15,7 +15,7 @@ from epiloop.models.numerics import log
 from epiloop.models.quantities import Parameter, Values
 from epiloop.models.record import Frame, Inputs
 
-WITHIN = {"care_seeking": 0.27, "death_registration": 0.4, "fatality": 0.4}
+WITHIN = {"care_seeking": 0.27, "death_registration": 0.4, "fatality": 0.5, "later_fatality": 0.4}
 """By parameter, the spread of one country's parts as a share of that between countries."""
 WORLD_VACCINATED = {
     **{"2021-01-01": 0.0, "2021-04-01": 0.05, "2021-07-01": 0.26, "2021-10-01": 0.46},
@@ -25,6 +25,7 @@ WORLD_VACCINATED = {
 VACCINES_SPREAD = pd.Timestamp("2021-06-30")
 """Data that end by this day, and have no vaccinations, are taken to have had none."""
 _TAPER = 90.0  # days in which doses fall by e, from the end of their data to that of the reports
+_USUAL_CHRONIC, _DOUBTS = 15.0, (0.9, 1.7)
 _MEMBER = "part_of_"
 _WORLD = "the world"
 
@@ -35,17 +36,24 @@ def countries(panel: Panel) -> pd.Series:
     return pd.Series({key: stated[key] or country_of_subdivision(key) for key in panel.regions})
 
 
+def _doubt(panel: Panel, name: str) -> pd.Series:
+    """Return by region a factor on a prior's width. IFRs were measured where health care is good."""
+    chronic = panel.constants.reindex(panel.regions, columns=["chronic"])["chronic"]
+    return (chronic / _USUAL_CHRONIC).clip(*_DOUBTS).fillna(1.0) ** (name == "fatality")
+
+
 def country_parameters(parameters: tuple[Parameter, ...], panel: Panel) -> tuple[Parameter, ...]:
     """Return a shared factor for each country that has parts, on each parameter of `WITHIN`."""
+    known = countries(panel)
     return tuple(
         Parameter(
             *(f"{p.name}_in_{country}", p.unit, p.low, p.high, 1.0, "log10"),
             shared=True,
-            sd=p.sd * math.sqrt(1 - WITHIN[p.name] ** 2),
+            sd=p.sd * math.sqrt(1 - WITHIN[p.name] ** 2) * _doubt(panel, p.name)[parts.index].mean(),
         )
-        for country in sorted(set(countries(panel)) - {""})
+        for country, parts in known.groupby(known)
         for p in parameters
-        if p.name in WITHIN and p.sd
+        if country and p.name in WITHIN and p.sd
     )
 
 
@@ -141,5 +149,5 @@ class WithLenders:
             steps={**found.steps, **steps},
             regional={**found.regional, **members},
             switches={**found.switches, "vaccinating": bool(vaccinating)},
-            widths={name: np.where(country != "", share, 1.0) for name, share in WITHIN.items()},
+            widths={name: np.where(country != "", share, 1.0) * _doubt(panel, name).to_numpy() for name, share in WITHIN.items()},
         )

@@ -15,7 +15,8 @@ _ASSAYS = {"found_by_most": "lasting_antibodies", "found_by_fading": "fading_ant
 
 def start(v: Values) -> Variables:
     """The first two hold those who will be reported, and the next three those who will die."""
-    stocks = ("incubating", "awaiting_test", "doomed", "severe", "critical", "being_registered")
+    stocks = ("incubating", "awaiting_test", "doomed", "severe", "critical")
+    stocks += ("uncertified", "being_registered")  # type: ignore[assignment]
     return dict.fromkeys((*stocks, "true_deaths", *_ASSAYS), 0.0)
 
 
@@ -23,7 +24,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     share = v.daily_infections / v.population
     first = v.first_infections * share
     ill, reported = (2 * x / v.report_delay for x in (v.incubating, v.awaiting_test))
-    registered = v.being_registered * v.registration_rate
+    certified, registered = (2 * x / v.registration_delay for x in (v.uncertified, v.being_registered))
     changes = {
         "share_infected": first,
         "share_immune": share - v.immunity_lost,
@@ -31,9 +32,10 @@ def rates(v: Values) -> tuple[Variables, Variables]:
         "awaiting_test": ill - reported,
         "doomed": v.current_ifr * v.daily_infections - v.worsening_rate * v.doomed,
         "severe": v.worsening_rate * (v.doomed - v.severe),
-        "critical": v.worsening_rate * v.severe - v.daily_deaths,
+        "critical": v.worsening_rate * (v.severe - v.critical),
         "true_deaths": v.daily_deaths,
-        "being_registered": v.registered * v.daily_deaths - registered,
+        "uncertified": v.registered * v.daily_deaths - certified,
+        "being_registered": certified - registered,
     }
     # A reinfection brings back antibodies that had faded.
     renewed = divide(share - first, v.share_infected + _FEW)

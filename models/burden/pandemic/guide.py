@@ -28,8 +28,13 @@ def bridged(series: np.ndarray) -> np.ndarray:
     return filled
 
 
-def daily_level(reports: np.ndarray) -> np.ndarray:
-    """Return reports without their noise, more smoothed where under one day a week has any."""
+def daily_level(reports: np.ndarray, lead: int) -> np.ndarray:
+    """Return reports without their noise, more smoothed where under one day a week has any.
+
+    The first reports' level holds for `lead` days before them, and there were none until then.
+    """
+    day = np.arange(len(reports))[:, None]
+    reports = np.where(day < np.isfinite(reports).argmax(axis=0) - lead, 0.0, reports)
     weekly = 7 * smoothed(np.where(np.isfinite(reports), reports > 0, np.nan), _WIDE)
     narrow, wide = (bridged(smoothed(reports, days)) for days in (_NARROW, _WIDE))
     return wide + (2 * np.nan_to_num(weekly) - 1).clip(0, 1) * (narrow - wide) + _FEW
@@ -37,10 +42,16 @@ def daily_level(reports: np.ndarray) -> np.ndarray:
 
 def _delayed(series: np.ndarray, delay: float) -> np.ndarray:
     """Pass a flow through two stocks, by Euler steps of a day, as the equations do."""
-    leaving = 2 / delay
-    for _ in range(2):
-        series = signal.lfilter([0, leaving], [1, leaving - 1], series, axis=0)
-    return series
+    return _leaving(_leaving(series, delay / 2), delay / 2)
+
+
+def _leaving(series: np.ndarray, stay: float) -> np.ndarray:
+    return signal.lfilter([0, 1 / stay], [1, 1 / stay - 1], series, axis=0)
+
+
+def renewal(flow: np.ndarray, latent: float, infectious: float) -> np.ndarray:
+    """Return ln(new infections a day for each infectious person), if this flow were all of them."""
+    return np.log(flow / (infectious * (_leaving(_leaving(flow, latent), infectious) + _FEW / 10)))
 
 
 def back_calculated(level: np.ndarray, delay: float) -> np.ndarray:

@@ -10,20 +10,20 @@ from epiloop.models.sector import Sector
 
 # fmt: off
 PARAMETERS = (
-    factor("omicron_escape", "log ratio", 0.8, 0.12),
-    factor("subvariant_escape", "log ratio", 0.3, 0.2),
-    factor("vaccinated_fatality", "ratio", 0.07, 0.12),
-    factor("reinfection_fatality", "ratio", 0.25, 0.15),
+    factor("omicron_escape", "log ratio", 0.8, 0.06),
+    factor("subvariant_escape", "log ratio", 0.45, 0.08),
 )
 CONSTANTS = (
-    Constant("immunity_duration", "days", 1000.0, low=2),
-    Constant("heterogeneity", "exponent", 0.5, high=5),
-    Constant("variant_escape", "log ratio", 0.1, high=3),
+    Constant("immunity_duration", "days", 700.0, low=2),
+    Constant("heterogeneity", "exponent", 0.8, high=5),
+    Constant("variant_escape", "log ratio", 0.15, high=3),
     Constant("vaccine_delay", "days", 28.0, low=1),
     Constant("vaccine_duration", "days", 300.0, low=2),
     Constant("vaccine_efficacy", "fraction", 0.86, high=0.99),
     Constant("omicron_efficacy", "fraction", 0.55, high=0.99),
-    Constant("waned_fatality", "ratio", 2.5, low=1, high=10),
+    Constant("vaccinated_fatality", "ratio", 0.07, high=1),
+    Constant("waned_fatality", "ratio", 0.15, high=1),
+    Constant("reinfection_fatality", "ratio", 0.35, high=1),
 )
 # fmt: on
 
@@ -52,13 +52,13 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     }
     efficacy = v.vaccine_efficacy + (v.omicron_efficacy - v.vaccine_efficacy) * v.omicron_or_later
     unshielded = 1 - efficacy * v.fresh
-    residual = v.vaccinated_fatality * (1 + (v.waned_fatality - 1) * waned)
+    residual = v.vaccinated_fatality + (v.waned_fatality - v.vaccinated_fatality) * waned
     escape = v.variant_escape * v.early_turnover + v.omicron_escape * v.omicron_turnover
     escape += v.subvariant_escape * v.subvariant_turnover
 
     # The most exposed are infected first, so those who never were count for less and less.
     never = power(1 - v.share_infected, 1 + v.heterogeneity)
-    again = at_least(v.share_infected - v.share_immune, 0.0)
+    again = (1 - never) * divide(at_least(v.share_infected - v.share_immune, 0.0), v.share_infected + _FEW)
     first = divide(never, never + again + _FEW**2)
     spared = first + (1 - first) * v.reinfection_fatality
     return changes, {

@@ -17,6 +17,7 @@ CONSTANTS = (*first.CONSTANTS, Constant("follow_reports", "switch", 1.0, high=1)
 FREE_DAYS = 28
 """Infections follow the reports until this long before their end. Then the equations take over."""
 TESTING_WANES = pd.Timestamp("2022-01-01")
+_PERIODS = ("latent_period", "infectious_period", "detection_delay")
 _NOISY = 10.0  # reports a day, at which their growth says half as much as that of many
 _TEST_SMOOTHING, _ANCHOR_DAYS = 6.0, 91
 
@@ -62,34 +63,43 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     whole = frame._replace(dates=pd.date_range(frame.dates[0], panel.dates[-1]))
     reports = {name: first.reports(panel, whole, name) for name in ("cases", "deaths", "tests")}
     cases, day = first.cases_or_stand_ins(reports), np.arange(len(whole.dates))[:, None]
-    has = np.isfinite(cases)
-    cases = np.where(day < has.argmax(axis=0) - first.LEAD_DAYS, 0.0, cases)
-    level = guide.daily_level(cases)
-    periods = ("latent_period", "infectious_period", "detection_delay")
-    delay = float(np.median(sum(known[name] for name in periods)))
+    level, deaths = (guide.daily_level(x, first.LEAD_DAYS) for x in (cases, reports["deaths"]))
+    latent, infectious, waiting = (float(np.median(known[name])) for name in _PERIODS)
+    delay = latent + infectious + waiting
     flow, tests = guide.back_calculated(level, delay), _tests(reports["tests"], level, whole)
 
     start, length = frame.days(frame.dates[:1])[0], len(frame.dates)
     first_year = day < found.regional["first_day"] - start + DAYS_PER_YEAR
-    ends = start + np.where(has, day, 0).max(axis=0)
+    dying = guide.back_calculated(deaths, float(np.median(known["registration_delay"])))
+    ends, deaths_end = (
+        start + np.where(np.isfinite(x), day, 0).max(axis=0) - FREE_DAYS
+        for x in (cases, reports["deaths"])
+    )
     following, time = known["follow_reports"] > 0, frame.days(frame.dates)[:, None]
     untreated = special.expit((known["treatment_date"] - time) / known["treatment_time"])
     steps = {
         "tests_per_person": _ahead(tests, round(delay), length),
         "guide": _ahead(flow, 0, length),
+        "deaths_guide": _ahead(dying, 0, length),
+        "deaths_followed": following * (time < deaths_end) * 1.0,
+        "guide_renewal": _ahead(guide.renewal(flow, latent, infectious), 0, length),
         "guide_weight": _ahead(flow / (flow + _NOISY), 0, length),
         "years_of_waning": np.repeat(_years_of_waning(frame.dates), len(ends), axis=1),
         "untreated": untreated,
     }
     regional = {
         "usual_tests": np.exp(np.average(np.log(tests), axis=0, weights=level * first_year)),
+        "first_year_deaths": np.average(deaths, axis=0, weights=first_year),
         "positivity": first.positivity(np.where(first_year, cases, np.nan), reports["tests"]),
         "tests_at_policy_start": first.on_day(tests, known["test_policy_start"] - start),
-        "followed_until": np.where(following, ends - FREE_DAYS, start),
+        "followed_until": np.where(following, ends, start),
         "drift_begins": np.where(
             following, start + len(day) - 1 - FREE_DAYS, found.regional["first_day"]
         ),
     }
     regional = {**found.regional, **regional}
     del regional["usual_cases"]
-    return replace(found, steps={**found.steps, **steps}, regional=regional)
+    # The reports that are followed are no evidence besides.
+    free = {"cases": time > regional["followed_until"], "deaths": steps["deaths_followed"] == 0}
+    window = {name: found.window[name] & x for name, x in free.items()}
+    return replace(found, steps={**found.steps, **steps}, regional=regional, window=window)

@@ -1,4 +1,9 @@
-"""The fatality of the day's infections: by age, the region, treatment, variant and immunity."""
+"""Deaths: those that the reports give, held to those that the infections and their fatality give.
+
+Week by week the two differ, as the ages of the infected and the delays change. Fitting those
+differences would let many regions' small misfits move the level of the IFR, which they say nothing
+of. So the factor between the two is followed, like the drift, and only its slow part has a prior.
+"""
 
 import jax.numpy as jnp
 
@@ -6,52 +11,83 @@ from epiloop.data_pipeline.ages import CHINA_IFR
 from epiloop.models.burden import mortality as first
 from epiloop.models.burden.pandemic.countries import log_with_country
 from epiloop.models.burden.pandemic.priors import factor, slope
-from epiloop.models.numerics import at_most, log
-from epiloop.models.quantities import Constant, Parameter, Values, Variables
+from epiloop.models.numerics import at_most, divide, log, log1p
+from epiloop.models.quantities import HIDDEN, Constant, Parameter, Values, Variables
 from epiloop.models.sector import Sector
 
 # fmt: off
 PARAMETERS = (
-    Parameter("fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.15),
-    Parameter("first_fatality", "ratio", 0.08, 32, 1.6, "log10", sigma=0.15, mean_sd=0.1),
-    Parameter("time_to_death", "days", 0.5, 128, 8.0, "log10", sigma=0.15, mean_sd=0.1),
-    Parameter("registration_delay", "days", 1.0, 100, 6.0, "log10", sigma=0.2, mean_sd=0.1),
-    factor("fatality_level", "ratio", 0.56, 0.06),
-    slope("age_on_fatality", 1.15, 0.12),
-    slope("obesity_on_fatality", 0.55, 0.15),
-    factor("alpha_severity", "ratio", 1.5, 0.08),
-    factor("delta_severity", "ratio", 1.75, 0.08),
-    factor("omicron_severity", "ratio", 0.55, 0.1),
+    Parameter("fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.125),
+    Parameter("first_fatality", "ratio", 0.08, 32, 1.5, "log10", sd=0.12),
+    Parameter("later_fatality", "ratio", 0.06, 16, 1.0, "log10", sd=0.2),
+    Parameter("time_to_death", "days", 2.0, 32, 8.0, "log10", sd=0.12),
+    factor("fatality_level", "ratio", 0.5, 0.03),
+    slope("age_on_fatality", 1.15, 0.08),
+    slope("obesity_on_fatality", 0.55, 0.08),
+    slope("chronic_on_fatality", 0.0, 0.2),
+    factor("alpha_severity", "ratio", 1.5, 0.06),
+    factor("delta_severity", "ratio", 1.75, 0.06),
+    factor("omicron_severity", "ratio", 0.3, 0.05),
 )
 CONSTANTS = (
-    *(c for c in first.CONSTANTS if c.name not in {p.name for p in PARAMETERS}),
-    Constant("fatality_step", "log ratio", 0.12, high=2),
+    *(c for c in first.CONSTANTS if c.name not in ("registration_delay", *(p.name for p in PARAMETERS))),
+    Constant("registration_delay", "days", 8.0, low=2),
+    Constant("case_mix_error", "log ratio", 0.3, low=1e-3),
 )
 # fmt: on
+
+MISMATCH = f"{HIDDEN}fatality prior"
+"""The log density a day of the gap between those two kinds of deaths."""
+_MEMORY, _TERM = 45.0, 120.0  # days over which both are averaged, and for which a gap counts once
+_FEW = 0.1  # reported deaths a day, below which they say little of that day's
+_QUIET = 0.1  # of the usual deaths: a gap in a lull is of no account
+_TAILS = 4.0
 
 
 def derive(v: Values) -> Variables:
     """Scale the IFR of Verity and others (2020) by age, obesity and the region's own factor."""
     own = log_with_country(v, "fatality") + v.age_on_fatality * log(v.age_effect)
     own += v.obesity_on_fatality * log(v.obesity / v.reference_obesity)
+    own += v.chronic_on_fatality * log(v.chronic / v.reference_chronic)
     delay = v.latent_period + v.infectious_period + v.detection_delay
     return {
         "own_fatality": v.fatality_level * CHINA_IFR * jnp.exp(own) * v.fatality_multiplier,
+        "later_severity": v.omicron_severity * jnp.exp(log_with_country(v, "later_fatality")),
         "report_delay": delay,
         "worsening_rate": 3 / (delay + v.time_to_death),
-        "registration_rate": 1 / v.registration_delay,
     }
+
+
+def start(v: Values) -> Variables:
+    """Both are averages of deaths that are registered."""
+    return {"recently_reported": 0.0, "recently_due": 0.0}
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
     severity = 1 + (v.alpha_severity - 1) * v.alpha_or_later
     severity += (v.delta_severity - v.alpha_severity) * v.delta_or_later
-    severity += (v.omicron_severity - v.delta_severity) * v.omicron_or_later
-    care = (1 + (v.first_fatality - 1) * v.untreated) * jnp.exp(v.lethality)
-    return {}, {
+    severity += (v.later_severity - v.delta_severity) * v.omicron_or_later
+    care = 1 + (v.first_fatality - 1) * v.untreated
+
+    dying, few = v.worsening_rate * v.critical, _FEW + _QUIET * v.first_year_deaths
+    due = v.registered * dying
+    recent = divide(v.recently_reported + few, v.recently_due + few)
+    if "case_mix_replayed" in v:
+        case_mix = v.case_mix_replayed
+    else:
+        case_mix = jnp.where(v.deaths_followed > 0, divide(v.deaths_guide + _FEW, due + _FEW), recent)
+    pace = v.deaths_followed / _MEMORY
+    changes = {
+        "recently_reported": pace * (v.deaths_guide - v.recently_reported),
+        "recently_due": pace * (due - v.recently_due),
+    }
+    gap = log(recent) / v.case_mix_error
+    return changes, {
         "current_ifr": at_most(v.own_fatality * care * severity * v.relative_fatality, 1.0),
-        "daily_deaths": v.worsening_rate * v.critical,
+        "case_mix": case_mix,
+        "daily_deaths": case_mix * dying,
+        MISMATCH: -v.deaths_followed * (_TAILS + 1) / (2 * _TERM) * log1p(gap**2 / _TAILS),
     }
 
 
-SECTOR = Sector(rates, PARAMETERS, CONSTANTS, derive)
+SECTOR = Sector(rates, PARAMETERS, CONSTANTS, derive, start)

@@ -6,25 +6,30 @@ disease, which stands for the reach of the health system. Obesity stands for inc
 """
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from epiloop.models.burden import testing as first
 from epiloop.models.burden.pandemic.countries import log_with_country
 from epiloop.models.burden.pandemic.priors import factor, slope
-from epiloop.models.numerics import TINY, at_least, divide, log
+from epiloop.models.burden.pandemic.variants import ERAS
+from epiloop.models.numerics import TINY, at_least, at_most, divide, log
 from epiloop.models.quantities import Constant, Parameter, Values, Variables
 from epiloop.models.sector import Sector
 
 # fmt: off
 PARAMETERS = (
     *first.PARAMETERS,
-    Parameter("first_reporting", "ratio of odds", 0.005, 50, 0.5, "log10", sigma=0.2, mean_sd=0.15),
-    factor("case_odds", "reported/missed", 0.16, 0.12),
+    Parameter("first_reporting", "ratio", 1e-4, 1e3, 0.3, "log10", sigma=0.4, mean_sd=0.3),
+    factor("case_odds", "ratio", 0.14, 0.25),
     slope("chronic_on_cases", 1.7, 0.4),
-    slope("obesity_on_cases", 0.35, 0.15),
-    slope("testing_on_cases", 0.6, 0.15),
+    slope("obesity_on_cases", 0.35, 0.3),
+    slope("age_on_cases", 0.0, 0.4),
+    slope("testing_on_cases", 0.6, 0.25),
     slope("test_elasticity", 0.35, 0.1),
     slope("crowding", 0.33, 0.1),
-    factor("omicron_reporting", "ratio of odds", 0.7, 0.12),
+    factor("alpha_reporting", "ratio", 1.0, 0.15),
+    factor("delta_reporting", "ratio", 1.0, 0.15),
+    factor("omicron_reporting", "ratio", 0.7, 0.25),
     factor("home_testing", "ratio of odds", 0.7, 0.15),
     factor("death_odds", "reported/missed", 1.15, 0.2),
     slope("testing_on_deaths", 0.5, 0.2),
@@ -33,10 +38,23 @@ PARAMETERS = (
 CONSTANTS = (
     *(c for c in first.CONSTANTS if c.name not in {p.name for p in PARAMETERS}),
     Constant("reference_positivity", "cases/test", 0.07, low=1e-3, high=1),
+    Constant("ramp_time", "days", 40.0, low=1),
     Constant("reporting_step", "log odds", 0.15, high=2),
     Constant("registration_step", "log odds", 0.4, high=2),
 )
 # fmt: on
+
+_FAR_ABOVE = 10.0  # a log ratio whose fourth power is still finite in float32
+
+
+def _detected(log_ratio: Array, v: Values) -> Array:
+    """Return a share that is proportional to the ratio until it nears its ceiling.
+
+    A logistic curve bends sooner. A fit can then buy freer reporting with a lower share, and the
+    reports of many regions together outweigh all that the priors know of its level.
+    """
+    ratio = jnp.exp(at_most(log_ratio, _FAR_ABOVE))
+    return divide(v.most_detected * ratio, jnp.sqrt(jnp.sqrt(1 + (ratio**2) ** 2)))
 
 
 def derive(v: Values) -> Variables:
@@ -45,6 +63,7 @@ def derive(v: Values) -> Variables:
     seeking = log_with_country(v, "care_seeking")
     cases = seeking + log(v.case_odds) + v.obesity_on_cases * log(v.obesity / v.reference_obesity)
     cases += v.chronic_on_cases * reach + v.testing_on_cases * testing
+    cases += v.age_on_cases * log(v.age_effect)
     # Where hardly any test is positive, few tests mean a small epidemic and not a weak system.
     deaths = seeking + log(1 + (v.ample_positivity / (v.positivity + first.RARE)) ** 3)
     deaths += log_with_country(v, "death_registration") + log(v.death_odds)
@@ -52,10 +71,10 @@ def derive(v: Values) -> Variables:
     return {
         "log_case_odds": cases,
         "log_death_odds": deaths,
-        "log_omicron_reporting": log(v.omicron_reporting),
+        **{f"log_{name}_reporting": log(v[f"{name}_reporting"]) for name in ERAS},
         "log_first_reporting": log(v.first_reporting),
         "log_home_testing": log(v.home_testing),
-        "usually_detected": v.most_detected / (1 + jnp.exp(-cases)),
+        "usually_detected": _detected(cases, v),
         "policy_tests_per_person": first.policy_tests(v),
     }
 
@@ -67,12 +86,14 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     some = at_least(tests, TINY**0.5)
     positive = divide(2 * v.incubating / v.report_delay, some * v.population) + first.RARE
     odds = v.log_case_odds + v.reporting + v.test_elasticity * log(some / v.usual_tests)
-    odds += v.log_first_reporting * v.untreated - v.crowding * log(positive / v.reference_positivity)
-    odds += v.log_omicron_reporting * v.omicron_or_later + v.log_home_testing * v.years_of_waning
+    ramping = jnp.exp(-at_least(v.time - v.first_day, 0.0) / v.ramp_time)
+    odds += v.log_first_reporting * ramping - v.crowding * log(positive / v.reference_positivity)
+    odds += sum(v[f"log_{name}_reporting"] * v[f"{name}_or_later"] for name in ERAS)
+    odds += v.log_home_testing * v.years_of_waning
     most = divide(1.0, 1 + jnp.exp(-v.log_death_odds - v.registration))
     return {}, {
         "active_tests": tests * v.population,
-        "detected": jnp.where(tests > 0, divide(v.most_detected, 1 + jnp.exp(-odds)), 0.0),
+        "detected": jnp.where(tests > 0, _detected(odds, v), 0.0),
         "most_registered": most,
         "registered": most * tests / (tests + v.tests_for_deaths * v.usual_tests),
     }

@@ -27,7 +27,8 @@ PARAMETERS = (
 CONSTANTS = (
     *(c for c in first.CONSTANTS if c.name not in ("weather_sensitivity", "immunity_duration",
                                                    "heterogeneity")),
-    Constant("drift_weight", "exponent", 0.2, high=1),
+    Constant("most_hazard", "1/day", 0.2, low=0.01),
+    Constant("drift_weight", "exponent", 0.1, high=1),
     Constant("drift_smoothing", "days", 7.0, low=1),
 )
 # fmt: on
@@ -36,6 +37,7 @@ KNOT_DAYS = 14
 ROUGHNESS = f"{HIDDEN}drift prior"
 """The log density a day of the followed drift's steps."""
 _TAILS = 4.0  # degrees of freedom of those steps: a backlog of reports is no real jump
+_WALL = 4.0
 _ADVANTAGES = ("alpha", "delta", "omicron", "subvariant")
 
 
@@ -62,14 +64,20 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     pressure = force * (v.infectious / v.population + jnp.where(begun | followed, seeds, 0.0))
     susceptible, outside = v.share_susceptible * v.population, _log_outside(v)
 
+    wanted = divide(v.guide, at_least(v.detected, TINY**0.25) * susceptible)
     if "followed_drift_replayed" in v:
         drift = v.followed_drift_replayed
     else:
-        wanted = divide(v.guide, at_least(v.detected, TINY**0.25) * susceptible)
         needed = log(divide(wanted * (1 + wanted), at_least(pressure, TINY**0.5))) - outside
         drift = jnp.where(followed, needed, v.usual_drift)
-    speed = jnp.where(begun, v.guide_weight, 0.0) * (drift - v.usual_drift) / v.drift_smoothing
+    # The prior sees the growth of the reports. Otherwise it would bend the share that is reported
+    # until every lockdown looked gradual.
+    seen = v.guide_renewal - log(at_least(force * v.share_susceptible, TINY**0.5)) - outside
+    speed = jnp.where(begun & followed, v.guide_weight, 0.0) * (seen - v.usual_drift)
+    speed /= v.drift_smoothing
     step = speed * KNOT_DAYS / at_least(v.drift_step, TINY**0.25)
+    roughness = v.drift_weight * (_TAILS + 1) / 2 * log1p(step**2 / _TAILS)
+    strain = _WALL * log1p((wanted / v.most_hazard) ** 2) ** 2
 
     unexplained = jnp.exp(drift + v.drift + outside)
     hazard = pressure * unexplained
@@ -84,7 +92,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     number = force * unexplained * v.infectious_period * v.share_susceptible
     return changes, {
         "followed_drift": drift,
-        ROUGHNESS: -v.drift_weight * (_TAILS + 1) / (2 * KNOT_DAYS) * log1p(step**2 / _TAILS),
+        ROUGHNESS: -(roughness + jnp.where(followed, strain, 0.0)) / KNOT_DAYS,
         "susceptible": susceptible,
         "daily_infections": infections,
         "reproduction_number": jnp.where(begun, number, jnp.nan),

@@ -35,6 +35,8 @@ LADDER = (
     Rung("ba5", r"\b(ba\.[45]|bf\.7|be\.1)|\b22[ab]\b", "2022-06-20", 20, 10),
     Rung("later", _AFTER, "2022-11-10", 30, 13),
 )
+ERAS = ("alpha", "delta", "omicron")
+"""The rungs that have a severity of their own."""
 _OMICRON = [rung.name for rung in LADDER].index("omicron") + 1
 _OFFSETS = np.arange(-300, 301, 2.0)  # days from the usual date, among which a region's is sought
 _MOST_SEQUENCES = 30.0  # that a sample counts as: sequencing is not random
