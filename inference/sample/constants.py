@@ -8,6 +8,7 @@ its constant, so the samplers read them from this module when they need them.
 WARMUP = 120  # sweeps; half as many where the posterior is nearly normal
 CURVED_WARMUP = 150  # since chains go on finding more of a ridge
 JOINT_WARMUP = 300  # the shared values take longer to cross their ridge
+NORMAL_JOINT_WARMUP = 100  # unless the model says that it is straight
 SAVED_BY_EARLIER_TUNING = 3  # times fewer sweeps, when an earlier fit lends its metric
 WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8, 1.0)  # shares of warm-up; they double, as in Stan
 CURVED_WINDOW_ENDS = (0.04, 0.08, 0.15, 0.26, 0.42, 0.62, 0.85, 1.0)  # each shows more ridge
@@ -26,11 +27,13 @@ MOST_TO_SHEAR = 32  # parameters; the cost of fitting a transform grows with the
 
 # Step sizes.
 FIRST_STEP, FIRST_JOINT_STEP = 0.1, 0.3  # in units of the metric
+NORMAL_FIRST_STEP = 0.6  # before a joint move of a nearly normal model, whose metric is good
 STEP_SIZES = (1e-5, 2.0)  # leapfrog is unstable beyond 2, even on a normal
 GAIN, GAIN_DECAY = 1.5, 0.7  # of Robbins-Monro: bold at a window's start, and settled at its end
 ACCEPTANCE = 0.75  # below Stan's 0.8, since a step that goes wrong is halved
 CURVED_ACCEPTANCE = 0.6  # ripples lose some energy however short the steps
 JOINT_ACCEPTANCE = 0.45  # shorter steps do little for the energy error at a corner
+NORMAL_JOINT_ACCEPTANCE = 0.7  # without corners they do, and a refusal wastes the whole sweep
 RARE_TROUBLE, OFTEN_STUCK = 0.01, 0.25  # a failed region that diverges or sticks more aims higher
 
 # Trajectories.
@@ -44,6 +47,7 @@ SLOW = 2.0  # a width, in units of the metric, that trees would turn too soon to
 DEEPEST_MINIMUM = 6  # the greatest depth that a tree is then made to reach
 JOINT_STEPS, FIRST_JOINT_STEPS = (4, 160), 64  # of a joint trajectory
 CROSSING = 2.5  # its time, in the posterior's typical widths
+NORMAL_CROSSING = 4.0  # where steps are cheap beside the rest of a sweep, for the widest
 
 # The effort of a sweep.
 EFFICIENCY = 0.15  # effective draws a sweep wanted of the slowest quantity, whatever they cost

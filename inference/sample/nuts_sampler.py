@@ -61,6 +61,9 @@ class Nuts:
         if self.joint is not None:
             steps = np.full(setup.chains, constants.FIRST_JOINT_STEP)
             joint = JointTuning(steps, 1, constants.FIRST_STEP * columns)
+            if setup.target.nearly_normal:
+                step_size = constants.NORMAL_FIRST_STEP * one
+                joint = JointTuning(steps, 1, columns, constants.CROSSING)
         elif not layers:
             if (earlier := setup.earlier) is not None:
                 scale, step_size, trees = earlier.applied_to(scale), *earlier[:2]
@@ -86,7 +89,9 @@ class Nuts:
         )
         step_size = warmup.adapted_step(kernel.step_size, rate, kernel.acceptance, age)
         if joint is not None and sweep.joint_stats is not None:
-            given = joint.step_size, sweep.joint_stats.acceptance_rate, constants.JOINT_ACCEPTANCE
+            straight = self.setup.target.nearly_normal
+            aim = constants.NORMAL_JOINT_ACCEPTANCE if straight else constants.JOINT_ACCEPTANCE
+            given = joint.step_size, sweep.joint_stats.acceptance_rate, aim
             joint = joint._replace(step_size=warmup.adapted_step(*given, age))
         if interweaving is not None:
             rates = rate_of_means, constants.INTERWEAVING_ACCEPTANCE

@@ -182,15 +182,18 @@ def joint_columns(
     latent, slopes = joint.through(shear.inverse, vectors)
     gradients = joint.pullback(shear, slopes, gradients) + joint.on_volume(slopes, vectors)
     latent -= latent.mean(0)
-    # Where the draws spread further than the curvature says, they know better how regions follow.
     common = np.linalg.solve(scale[:count], latent[:, :count].T)
-    missed = latent[:, count:] - (scale[count:] @ common).T
-    shrunk = common @ common.T + len(vectors) * np.eye(count)
-    scale[count:] += np.linalg.solve(shrunk, common @ missed).T
+    # Where the draws spread further than the curvature says, they know better how regions follow.
+    # Where it is all but right, they would only add their noise, in every coordinate.
+    if not joint.target.nearly_normal:
+        missed = latent[:, count:] - (scale[count:] @ common).T
+        shrunk = common @ common.T + len(vectors) * np.eye(count)
+        scale[count:] += np.linalg.solve(shrunk, common @ missed).T
     scale = scale @ adapted(np.eye(count), common.T, gradients @ scale, count / 2)
     scale *= _pace(JointScale(scale, regional), gradients)
     widths = principal_axes(scale[:count], latent[:, :count])[1]
-    return scale, constants.CROSSING * float(np.median(widths))
+    crossing = constants.NORMAL_CROSSING if joint.target.nearly_normal else constants.CROSSING
+    return scale, crossing * float(np.median(widths))
 
 
 def _pace(scale: JointScale, gradients: np.ndarray) -> float:

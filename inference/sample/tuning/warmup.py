@@ -27,7 +27,9 @@ class Schedule(NamedTuple):
         if sweeps is None:
             usual = constants.WARMUP // 2 if is_nearly_normal(setup) else constants.WARMUP
             usual = constants.CURVED_WARMUP if curved else usual
-            usual = constants.JOINT_WARMUP if setup.joint else usual
+            if setup.joint:
+                straight = setup.target.nearly_normal
+                usual = constants.NORMAL_JOINT_WARMUP if straight else constants.JOINT_WARMUP
             usual //= constants.SAVED_BY_EARLIER_TUNING if setup.earlier else 1
             sweeps = min(usual, max(constants.FEWEST_SWEEPS, 2 * (draws or usual)))
         shares = constants.CURVED_WINDOW_ENDS if curved else constants.WINDOW_ENDS

@@ -26,6 +26,7 @@ from epiloop.models.sector import Chain, Sector
 from epiloop.models.walks import Walk
 
 _RESPONSE = Parameter("responsiveness", "exponent", 0.0, 0.7, 0.27, sigma=0.06, mean_sd=0.05)
+_ERRORS = tuple(c for c in reporting.CONSTANTS if c.name != "antibody_duration")
 SECTORS = {
     "vaccination": vaccination.SECTOR,
     "immunity": immunity.SECTOR,
@@ -34,7 +35,7 @@ SECTORS = {
     "risk": replace(risk.SECTOR, parameters=(_RESPONSE,)),
     "transmission": transmission.SECTOR,
     "course": course.SECTOR,
-    "reporting": reporting.SECTOR,
+    "reporting": replace(reporting.SECTOR, constants=_ERRORS),
 }
 _SAMPLE_LAG = 7  # days from an infection until a sample of it is taken
 _ONLY_AFTER = {
@@ -78,7 +79,7 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         evidence=(
             survey_by_assay("found_by_most", "found_by_fading", bias="survey_bias"),
             excess_deaths(
-                "daily_deaths", error="excess_error", baseline_error="baseline_error", memory=180
+                "daily_excess", error="excess_error", baseline_error="baseline_error", memory=180
             ),
         ),
         clock=first_inputs.clock,

@@ -5,12 +5,12 @@ from epiloop.models.quantities import Constant, Values, Variables
 from epiloop.models.sector import Sector
 
 CONSTANTS = (
-    Constant("lasting_antibodies", "days", 2750.0, low=2),
-    Constant("fading_antibodies", "days", 250.0, low=2),
+    Constant("antibody_duration", "days", 2750.0, low=2),
+    Constant("fading_duration", "days", 250.0, low=2),
 )
 
 _FEW = 1e-9
-_ASSAYS = {"found_by_most": "lasting_antibodies", "found_by_fading": "fading_antibodies"}
+_ASSAYS = {"found_by_most": "antibody_duration", "found_by_fading": "fading_duration"}
 
 
 def start(v: Values) -> Variables:

@@ -11,7 +11,7 @@ from epiloop.data_pipeline.ages import CHINA_IFR
 from epiloop.models.burden import mortality as first
 from epiloop.models.burden.pandemic.countries import log_with_country
 from epiloop.models.burden.pandemic.priors import factor, slope
-from epiloop.models.numerics import at_most, divide, log, log1p
+from epiloop.models.numerics import at_least, at_most, divide, log, log1p
 from epiloop.models.quantities import HIDDEN, Constant, Parameter, Values, Variables
 from epiloop.models.sector import Sector
 
@@ -19,11 +19,11 @@ from epiloop.models.sector import Sector
 PARAMETERS = (
     Parameter("fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.125),
     Parameter("first_fatality", "ratio", 0.08, 32, 1.5, "log10", sd=0.12),
-    Parameter("later_fatality", "ratio", 0.06, 16, 1.0, "log10", sd=0.2),
+    Parameter("later_fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.25),
     Parameter("time_to_death", "days", 2.0, 32, 8.0, "log10", sd=0.12),
-    factor("fatality_level", "ratio", 0.5, 0.03),
+    factor("fatality_level", "ratio", 0.46, 0.03),
     slope("age_on_fatality", 1.15, 0.08),
-    slope("obesity_on_fatality", 0.55, 0.08),
+    slope("obesity_on_fatality", 0.5, 0.08),
     slope("chronic_on_fatality", 0.0, 0.2),
     factor("alpha_severity", "ratio", 1.5, 0.06),
     factor("delta_severity", "ratio", 1.75, 0.06),
@@ -41,6 +41,7 @@ MISMATCH = f"{HIDDEN}fatality prior"
 _MEMORY, _TERM = 45.0, 120.0  # days over which both are averaged, and for which a gap counts once
 _FEW = 0.1  # reported deaths a day, below which they say little of that day's
 _QUIET = 0.1  # of the usual deaths: a gap in a lull is of no account
+_HANDOVER = 21.0  # the last days followed, whose case mix goes on
 _TAILS = 4.0
 
 
@@ -60,7 +61,7 @@ def derive(v: Values) -> Variables:
 
 def start(v: Values) -> Variables:
     """Both are averages of deaths that are registered."""
-    return {"recently_reported": 0.0, "recently_due": 0.0}
+    return {"recently_reported": 0.0, "recently_due": 0.0, "usual_case_mix": 1.0}
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
@@ -71,21 +72,22 @@ def rates(v: Values) -> tuple[Variables, Variables]:
 
     dying, few = v.worsening_rate * v.critical, _FEW + _QUIET * v.first_year_deaths
     due = v.registered * dying
-    recent = divide(v.recently_reported + few, v.recently_due + few)
     if "case_mix_replayed" in v:
         case_mix = v.case_mix_replayed
     else:
-        case_mix = jnp.where(v.deaths_followed > 0, divide(v.deaths_guide + _FEW, due + _FEW), recent)
+        case_mix = jnp.where(v.deaths_followed > 0, divide(v.deaths_guide + _FEW, due + _FEW), v.usual_case_mix)
     pace = v.deaths_followed / _MEMORY
     changes = {
         "recently_reported": pace * (v.deaths_guide - v.recently_reported),
-        "recently_due": pace * (due - v.recently_due),
+        "recently_due": pace * (v.ceiling * v.certified * dying - v.recently_due),
+        "usual_case_mix": v.deaths_followed * (case_mix - v.usual_case_mix) / _HANDOVER,
     }
-    gap = log(recent) / v.case_mix_error
+    gap = log(divide(v.recently_reported + few, v.recently_due + few)) / v.case_mix_error
     return changes, {
         "current_ifr": at_most(v.own_fatality * care * severity * v.relative_fatality, 1.0),
         "case_mix": case_mix,
         "daily_deaths": case_mix * dying,
+        "daily_excess": divide(case_mix * dying, at_least(v.certified, 1.0)),
         MISMATCH: -v.deaths_followed * (_TAILS + 1) / (2 * _TERM) * log1p(gap**2 / _TAILS),
     }
 

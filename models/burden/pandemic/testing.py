@@ -40,21 +40,16 @@ CONSTANTS = (
     Constant("reference_positivity", "cases/test", 0.07, low=1e-3, high=1),
     Constant("ramp_time", "days", 40.0, low=1),
     Constant("reporting_step", "log odds", 0.15, high=2),
-    Constant("registration_step", "log odds", 0.4, high=2),
+    Constant("registration_step", "log ratio", 0.18, high=2),
 )
 # fmt: on
 
 _FAR_ABOVE = 10.0  # a log ratio whose fourth power is still finite in float32
 
 
-def _detected(log_ratio: Array, v: Values) -> Array:
-    """Return a share that is proportional to the ratio until it nears its ceiling.
-
-    A logistic curve bends sooner. A fit can then buy freer reporting with a lower share, and the
-    reports of many regions together outweigh all that the priors know of its level.
-    """
-    ratio = jnp.exp(at_most(log_ratio, _FAR_ABOVE))
-    return divide(v.most_detected * ratio, jnp.sqrt(jnp.sqrt(1 + (ratio**2) ** 2)))
+def _ceiling(ratio: Array) -> Array:
+    """Return the factor that keeps a ratio below 1, and leaves one under a half nearly as it is."""
+    return divide(1.0, jnp.sqrt(jnp.sqrt(1 + (ratio**2) ** 2)))
 
 
 def derive(v: Values) -> Variables:
@@ -68,13 +63,14 @@ def derive(v: Values) -> Variables:
     deaths = seeking + log(1 + (v.ample_positivity / (v.positivity + first.RARE)) ** 3)
     deaths += log_with_country(v, "death_registration") + log(v.death_odds)
     deaths += v.chronic_on_deaths * reach + v.testing_on_deaths * testing
+    usual = jnp.exp(at_most(cases, _FAR_ABOVE))
     return {
         "log_case_odds": cases,
-        "log_death_odds": deaths,
+        "most_registered": 1 / (1 + jnp.exp(-deaths)),
         **{f"log_{name}_reporting": log(v[f"{name}_reporting"]) for name in ERAS},
         "log_first_reporting": log(v.first_reporting),
         "log_home_testing": log(v.home_testing),
-        "usually_detected": _detected(cases, v),
+        "usually_detected": v.most_detected * usual * _ceiling(usual),
         "policy_tests_per_person": first.policy_tests(v),
     }
 
@@ -90,12 +86,16 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     odds += v.log_first_reporting * ramping - v.crowding * log(positive / v.reference_positivity)
     odds += sum(v[f"log_{name}_reporting"] * v[f"{name}_or_later"] for name in ERAS)
     odds += v.log_home_testing * v.years_of_waning
-    most = divide(1.0, 1 + jnp.exp(-v.log_death_odds - v.registration))
+    ratio = jnp.exp(at_most(odds, _FAR_ABOVE))
+    ceiling = _ceiling(ratio)
+    certified = v.most_registered * jnp.exp(v.registration)
+    certified *= divide(tests, tests + v.tests_for_deaths * v.usual_tests)
     return {}, {
         "active_tests": tests * v.population,
-        "detected": jnp.where(tests > 0, _detected(odds, v), 0.0),
-        "most_registered": most,
-        "registered": most * tests / (tests + v.tests_for_deaths * v.usual_tests),
+        "detected": jnp.where(tests > 0, v.most_detected * ratio * ceiling, 0.0),
+        "registered": at_most(certified, 1.0),
+        "certified": certified,
+        "ceiling": ceiling,
     }
 
 
