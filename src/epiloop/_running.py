@@ -56,7 +56,8 @@ def run_fit(
 ) -> Fit:
     """Return the fit, and log its warnings. `model` is the one that the user gave."""
     problem, (folder, groups, scheduler, device, progress) = made.problem, where
-    settings = replace(settings, shared=settings.shared_for(len(problem.regions)))
+    shared = settings.shared_for(len(problem.regions), problem.model.sample_shared)
+    settings = replace(settings, shared=shared)
     _check_priors_apply(made.recipe, problem, settings)
     point = None if init is None else find_point(init, problem.model, problem.panel)
     start = None if point is None else point.on(problem, partial=True)
