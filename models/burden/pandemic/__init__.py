@@ -26,7 +26,11 @@ from epiloop.models.sector import Chain, Sector
 from epiloop.models.walks import Walk
 
 _RESPONSE = Parameter("responsiveness", "exponent", 0.0, 0.7, 0.27, sigma=0.06, mean_sd=0.05)
-_ERRORS = tuple(c for c in reporting.CONSTANTS if c.name != "antibody_duration")
+_ERRORS = tuple(
+    replace(c, value=0.04) if c.name == "baseline_error" else c
+    for c in reporting.CONSTANTS
+    if c.name != "antibody_duration"
+)
 SECTORS = {
     "vaccination": vaccination.SECTOR,
     "immunity": immunity.SECTOR,
@@ -39,9 +43,9 @@ SECTORS = {
 }
 _SAMPLE_LAG = 7  # days from an infection until a sample of it is taken
 _ONLY_AFTER = {
-    "alpha": ("alpha_severity", "alpha_transmission", "alpha_reporting"),
-    "delta": ("delta_severity", "delta_transmission", "delta_reporting"),
-    "omicron": ("omicron_severity", "omicron_transmission", "omicron_escape", "omicron_reporting", "later_fatality"),
+    "alpha": ("alpha_level", "alpha_transmission", "alpha_reporting"),
+    "delta": ("delta_level", "delta_transmission", "delta_reporting"),
+    "omicron": ("omicron_level", "omicron_transmission", "omicron_escape", "omicron_reporting", "later_fatality"),
     "ba2": ("subvariant_transmission", "subvariant_escape", "home_testing"),
 }
 
@@ -71,7 +75,7 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         rates=chain.rates,
         walks=(
             Walk("drift", transmission.KNOT_DAYS, "drift_step", since="drift_begins", end_on_last_day=True),
-            Walk("reporting", 91, "reporting_step", common=1.3),
+            Walk("reporting", 91, "reporting_step", common=1.0),
             Walk("registration", 182, "registration_step", since="treatment_date"),
         ),
         payoffs=(Payoff(transmission.ROUGHNESS, squares=True), Payoff(mortality.MISMATCH, squares=True)),
@@ -79,7 +83,7 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         evidence=(
             survey_by_assay("found_by_most", "found_by_fading", bias="survey_bias"),
             excess_deaths(
-                "daily_excess", error="excess_error", baseline_error="baseline_error", memory=180
+                "daily_excess", error="excess_error", baseline_error="baseline_error", memory=90
             ),
         ),
         clock=first_inputs.clock,

@@ -25,7 +25,9 @@ WORLD_VACCINATED = {
 VACCINES_SPREAD = pd.Timestamp("2021-06-30")
 """Data that end by this day, and have no vaccinations, are taken to have had none."""
 _TAPER = 90.0  # days in which doses fall by e, from the end of their data to that of the reports
-_USUAL_CHRONIC, _DOUBTS = 15.0, (0.9, 1.7)
+_DOUBTS = {"fatality": (15.0, 0.9, 1.7), "death_registration": (20.0, 0.5, 1.0)}
+"""A prior's width is times `chronic` ÷ the first number, within the other two: IFRs were measured,
+and deaths are well registered, where health care is good."""
 _MEMBER = "part_of_"
 _WORLD = "the world"
 
@@ -37,9 +39,10 @@ def countries(panel: Panel) -> pd.Series:
 
 
 def _doubt(panel: Panel, name: str) -> pd.Series:
-    """Return by region a factor on a prior's width. IFRs were measured where health care is good."""
+    """Return by region a factor on a prior's width."""
     chronic = panel.constants.reindex(panel.regions, columns=["chronic"])["chronic"]
-    return (chronic / _USUAL_CHRONIC).clip(*_DOUBTS).fillna(1.0) ** (name == "fatality")
+    usual, least, most = _DOUBTS.get(name, (1.0, 1.0, 1.0))
+    return (chronic / usual).clip(least, most).fillna(1.0)
 
 
 def country_parameters(parameters: tuple[Parameter, ...], panel: Panel) -> tuple[Parameter, ...]:

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from epiloop.data_pipeline.preparing.counts import find_backlogs, spread_backlogs
+
 _NARROW, _WIDE = 5.0, 14.0  # days, the standard deviations of two Gaussian smoothers
 _ROUNDS = 6  # of Richardson-Lucy. They undo about 80% of the blur of a wave that lasts a month
 _FEW = 0.01  # reports a day: none at all would have no logarithm
@@ -26,6 +28,12 @@ def bridged(series: np.ndarray) -> np.ndarray:
         if (known := np.isfinite(own)).any():
             filled[:, place] = np.interp(day, day[known], own[known])
     return filled
+
+
+def without_backlogs(reports: np.ndarray) -> np.ndarray:
+    """Spread each backlog among daily reports over the days before it. It is no wave."""
+    found = [{day: usual for day, usual in find_backlogs(x).items() if usual} for x in reports.T]
+    return np.array(list(map(spread_backlogs, reports.T, found))).T
 
 
 def daily_level(reports: np.ndarray, lead: int) -> np.ndarray:

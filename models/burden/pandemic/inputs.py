@@ -63,6 +63,7 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     whole = frame._replace(dates=pd.date_range(frame.dates[0], panel.dates[-1]))
     reports = {name: first.reports(panel, whole, name) for name in ("cases", "deaths", "tests")}
     cases, day = first.cases_or_stand_ins(reports), np.arange(len(whole.dates))[:, None]
+    cases = guide.without_backlogs(cases)
     level, deaths = (guide.daily_level(x, first.LEAD_DAYS) for x in (cases, reports["deaths"]))
     latent, infectious, waiting = (float(np.median(known[name])) for name in _PERIODS)
     delay = latent + infectious + waiting

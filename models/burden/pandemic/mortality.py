@@ -21,13 +21,13 @@ PARAMETERS = (
     Parameter("first_fatality", "ratio", 0.08, 32, 1.5, "log10", sd=0.12),
     Parameter("later_fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.25),
     Parameter("time_to_death", "days", 2.0, 32, 8.0, "log10", sd=0.12),
-    factor("fatality_level", "ratio", 0.46, 0.03),
+    factor("fatality_level", "ratio", 0.48, 0.035),
     slope("age_on_fatality", 1.15, 0.08),
     slope("obesity_on_fatality", 0.5, 0.08),
     slope("chronic_on_fatality", 0.0, 0.2),
-    factor("alpha_severity", "ratio", 1.5, 0.06),
-    factor("delta_severity", "ratio", 1.75, 0.06),
-    factor("omicron_severity", "ratio", 0.3, 0.05),
+    factor("alpha_level", "ratio", 0.7, 0.05),
+    factor("delta_level", "ratio", 0.8, 0.05),
+    factor("omicron_level", "ratio", 0.13, 0.03),
 )
 CONSTANTS = (
     *(c for c in first.CONSTANTS if c.name not in ("registration_delay", *(p.name for p in PARAMETERS))),
@@ -52,8 +52,8 @@ def derive(v: Values) -> Variables:
     own += v.chronic_on_fatality * log(v.chronic / v.reference_chronic)
     delay = v.latent_period + v.infectious_period + v.detection_delay
     return {
-        "own_fatality": v.fatality_level * CHINA_IFR * jnp.exp(own) * v.fatality_multiplier,
-        "later_severity": v.omicron_severity * jnp.exp(log_with_country(v, "later_fatality")),
+        "own_fatality": CHINA_IFR * jnp.exp(own) * v.fatality_multiplier,
+        "later_level": v.omicron_level * jnp.exp(log_with_country(v, "later_fatality")),
         "report_delay": delay,
         "worsening_rate": 3 / (delay + v.time_to_death),
     }
@@ -65,9 +65,9 @@ def start(v: Values) -> Variables:
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
-    severity = 1 + (v.alpha_severity - 1) * v.alpha_or_later
-    severity += (v.delta_severity - v.alpha_severity) * v.delta_or_later
-    severity += (v.later_severity - v.delta_severity) * v.omicron_or_later
+    severity = v.fatality_level + (v.alpha_level - v.fatality_level) * v.alpha_or_later
+    severity += (v.delta_level - v.alpha_level) * v.delta_or_later
+    severity += (v.later_level - v.delta_level) * v.omicron_or_later
     care = 1 + (v.first_fatality - 1) * v.untreated
 
     dying, few = v.worsening_rate * v.critical, _FEW + _QUIET * v.first_year_deaths

@@ -39,7 +39,7 @@ CONSTANTS = (
     *(c for c in first.CONSTANTS if c.name not in {p.name for p in PARAMETERS}),
     Constant("reference_positivity", "cases/test", 0.07, low=1e-3, high=1),
     Constant("ramp_time", "days", 40.0, low=1),
-    Constant("reporting_step", "log odds", 0.15, high=2),
+    Constant("reporting_step", "log ratio", 0.2, high=2),
     Constant("registration_step", "log ratio", 0.18, high=2),
 )
 # fmt: on
