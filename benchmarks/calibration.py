@@ -43,7 +43,10 @@ from epiloop.models.problems.problem import Problem
 from epiloop.models.quantities import Values
 from epiloop.models.simulation import simulate
 
-MODELS = {"tracker": (tracker.tracker(weeks=4), 4), "burden": (burden.MODEL, 6)}  # and weeks
+MODELS = {
+    "tracker": (tracker.tracker(weeks=4), 4),
+    "burden": (burden.build(edition=1), 6),
+}  # and weeks
 LEVEL, BAND, BINS = 0.95, 0.99, 10
 LOG_COUNTS = np.linspace(np.log(OFFSET), 25, 10_001)  # edges of cells of ln(count + OFFSET)
 MOST_INTEGRAL = 1.25  # of a world's likelihood over all reports

@@ -39,7 +39,7 @@ class Panel:
     series
         Dimensions (region, date), on consecutive days; NaN is missing. Always `cases`, `deaths`
         and `tests`, per day. Optionally `total_cases` and `total_deaths` (reported running
-        totals), `vaccinations` (people newly protected per day), `admissions`, `stringency`
+        totals), `vaccinations` (first doses a day), `boosters`, `admissions`, `stringency`
         and others. A count reported for a longer period is spread over its days, and then
         `cases_period_day` numbers those days from 1 and `cases_period_total` has the count on the
         last of them; likewise for deaths and admissions. See `reports`.
@@ -49,7 +49,7 @@ class Panel:
         relative to China's), `ifr` (age-weighted, a fraction), `obesity` (%), `chronic` (%),
         `liver` (per 100,000), `attention_date` (post-mortem testing starts strictly after it),
         and `excess_deaths` (net of reported deaths; NaN if unknown) from `excess_from` to
-        `excess_until`.
+        `excess_until`. If some regions are parts of a country, `country` has its key.
     weather
         Multiplier on transmission, (region, date), on a date axis of its own.
     name
@@ -288,10 +288,10 @@ class Panel:
         return xr.Dataset({"count": (daily.dims, count), "days": (daily.dims, days)}, daily.coords)
 
     def basic(self) -> "Panel":
-        """Return the panel without what format 1 lacks: evidence, periods and admissions."""
+        """Return the panel without what format 1 lacks, such as evidence and admissions."""
         if not self.dated:
             return self
-        series = self.series.drop_vars(["admissions", *PERIOD_SERIES], errors="ignore")
+        series = self.series.drop_vars(["admissions", "boosters", *PERIOD_SERIES], errors="ignore")
         panel = replace(self, series=series, evidence=no_evidence(), variants=tidy_variants())
         if "admissions" not in self.series:
             return panel

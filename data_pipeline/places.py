@@ -169,7 +169,7 @@ def country_key(text: str) -> str | None:
 def country_of_subdivision(code: str) -> str:
     """Return the key of the country that has this ISO 3166-2 code among its parts, or else ""."""
     found = pycountry.subdivisions.get(code=code) if "-" in code else None
-    return found and country_by_code(found.country_code) or ""
+    return (country_by_code(found.country_code) or "") if found else ""
 
 
 def country_name(key: str) -> str:

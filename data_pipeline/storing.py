@@ -56,7 +56,8 @@ def digest(panel: Stored) -> str:
     arrays = {f"series/{name}": panel.series[name] for name in panel.series}
     if panel.weather is not None:
         arrays["weather"] = panel.weather.reindex(region=panel.regions)
-    constants = panel.constants.loc[panel.regions]
+    # Earlier releases had no such column, and their runs must still know their data.
+    constants = panel.constants.loc[panel.regions].drop(columns="country", errors="ignore")
     header = {
         "regions": panel.regions,
         "day_zero": iso(panel.day_zero),

@@ -84,6 +84,8 @@ class Inputs:
     """By region, what its reader should know: "has three last days that look incomplete"."""
     columns: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     """By observed series, further finite (day, region) arrays for its likelihood's `data`."""
+    followed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """By observed series, the cells that the equations take as given. They are no evidence too."""
     widths: Mapping[str, np.ndarray] = field(default_factory=dict)
     """By parameter, a factor for each region on the `sd` of its prior."""
 

@@ -26,18 +26,21 @@ _ROUNDING = 1e-9  # of a prior's range
 def parameter_table(problem: Problem) -> pd.DataFrame:
     """Return each parameter as the record states it, with its prior in words."""
     rows = [
-        (p.name, p.unit, p.shared, p.low, p.high, p.typical, _in_words(p, problem.regions))
+        (p.name, p.unit, p.shared, p.low, p.high, p.typical, _in_words(p, problem))
         for p in problem.model.parameters
     ]
     columns = ["parameter", "unit", "shared", "low", "high", "typical", "prior"]
     return pd.DataFrame(rows, columns=columns).set_index("parameter")
 
 
-def _in_words(p: Parameter, regions: list[str]) -> str:
+def _in_words(p: Parameter, problem: Problem) -> str:
+    regions = problem.regions
     if p.walk:
         usual = f"a step of the walk {p.walk}"
     elif p.sd is not None:
-        usual = f"normal({to_level(p, p.typical):.4g}, {p.sd:.4g})"
+        widths = p.sd * np.asarray(problem.inputs.widths.get(p.name, 1.0))
+        width = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (widths.min(), widths.max())))
+        usual = f"normal({to_level(p, p.typical):.4g}, {width})"
     elif p.sigma is not None and not p.shared:
         spread = f"sigma_{p.name}" if p.sigma == "estimated" else f"{p.sigma:.4g}"
         usual = f"normal(mean_{p.name}, {spread})"

@@ -156,7 +156,10 @@ def apply(scenario: Scenario, problem: Problem, scheduled: Iterable[str] = ()) -
     """
     problem = replace(problem, fitting=False) if problem.fitting else problem
     model = vaccination.with_levers(problem.model)
-    if model.replayed and (scheduled := list(scheduled)) + [*scenario.interventions, *{*scenario.include} - {"baseline"}]:
+    scheduled = list(scheduled)
+    if model.replayed and (
+        scheduled or scenario.interventions or {*scenario.include} - {"baseline"}
+    ):
         problem = replace(problem, history=problem.history or problem)
     edits = [edit for name in scenario.include for edit in _built_in(name, problem, model)]
     for number, intervention in enumerate(scenario.interventions, start=1):

@@ -34,10 +34,10 @@ def with_levers(model: Model) -> Model:
 
 
 def vaccinated(problem: Problem) -> np.ndarray:
-    """Return whether each region has any observed vaccinations that the model takes."""
-    if "vaccinations" not in problem.panel.series or _DOSES not in problem.inputs.steps:
+    """Return whether each region has vaccinations that the model takes, its own or borrowed."""
+    if _DOSES not in problem.inputs.steps:
         return np.zeros(len(problem.regions), bool)
-    return (problem.panel.series["vaccinations"] > 0).any("date").to_numpy()
+    return (problem.inputs.steps[_DOSES] > 0).any(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,14 @@ from epiloop.analysis.synthetic.demo import DATES, REGIONS, SEED, World, empty_w
 from epiloop.analysis.synthetic.reports import drawn_evidence
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.schema import tidy_evidence
-from epiloop.models.burden import MODEL
+from epiloop.models.burden import build
 from epiloop.models.priors.prior import prior_draws
 from epiloop.models.problems.problem import Problem
 from epiloop.models.quantities import Values
 from epiloop.models.simulation import simulate
 
+MODEL = build(edition=1)
+"""The worlds come from other equations than those that are fitted to them, as real data do."""
 NAME = "demo-burden"
 INFECTED = (0.02, 0.35)
 """The least and the most of a region's people who are infected by the last day."""

@@ -7,8 +7,12 @@ import jax
 import numpy as np
 import xarray as xr
 
+from epiloop.analysis.forecasting.forecast import Unobserved
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.panel import Panel
+from epiloop.data_pipeline.schema import no_evidence
+from epiloop.inference.run import infer
+from epiloop.inference.settings import Settings
 from epiloop.models.numpyro_bridge.sites import sites_of
 from epiloop.models.numpyro_bridge.traceable import TraceableSolve
 from epiloop.models.priors.prior import Prior, draw_from_prior, prior_draws
@@ -18,6 +22,7 @@ from epiloop.models.quantities import nothing
 from epiloop.models.record import Frame, Inputs, Model
 
 _CANDIDATES, _ROUNDS = 512, 200  # for each region
+_SWEEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +48,13 @@ def draw_truth(problem: Problem, rng: np.random.Generator) -> xr.Dataset:
     That is the prior, about the typical means and shared values, times exp(-penalties).
     """
     truth = draw_from_prior(problem, rng)
-    if problem.model.penalty is nothing:
+    if problem.model.penalty is nothing and not problem.model.replayed:
         return truth
     prior = Prior(problem)
     names = tuple(p.name for p in (*prior.regional, *prior.shared))
     held = {name: float(truth[name]) for name in prior.hyper_names()}
+    if problem.model.replayed:
+        return _sampled(problem, held, int(rng.integers(2**31)))
     solve, own = _without_data(problem, names), rng.spawn(1)[0]
     wanted, draws = np.arange(len(problem.regions)), truth.expand_dims("draw")
     for _ in range(_ROUNDS):
@@ -68,6 +75,17 @@ def draw_truth(problem: Problem, rng: np.random.Generator) -> xr.Dataset:
         f"No draw from the prior met the {problem.model.name} model's penalties in "
         f"{problem.regions[wanted[0]]}. Leave it out, or give the true parameters with --params."
     )
+
+
+def _sampled(problem: Problem, held: dict[str, float], seed: int) -> xr.Dataset:
+    """Return the end of a chain on no data, for a prior that pays for what the equations follow.
+
+    Hardly any draw from the parameters' own priors would meet that.
+    """
+    panel = replace(problem.panel, evidence=no_evidence())
+    settings = Settings(chains=1, draws=_SWEEPS, seed=seed, shared="estimate", hold=held)
+    posterior = infer(Unobserved.of(replace(problem, panel=panel)), settings)
+    return posterior.parameters().isel(draw=-1).drop_vars(posterior.totals)
 
 
 def _without_data(problem: Problem, names: tuple[str, ...]) -> TraceableSolve:

@@ -16,6 +16,7 @@ SMOOTHINGS = ("week", "paper", "none")
 BACKLOG_TREATMENTS = ("keep", "spread", "mask")
 FEWEST_TEST_REPORTS = 7  # S4, step 1
 DOSES_PER_PERSON = 2
+_BOOSTERS = ("boosters", "total_boosters")
 _LONGEST_VACCINE_RUN_UP = 60  # days
 _STEEPEST_TEST_RUN_UP = 5  # the most that extrapolated tests may exceed the next fortnight's rate
 
@@ -49,6 +50,7 @@ class Cleaner:
         series["tests"], reported = self._tests(series["total_cases"])
         self._compare_with_tests()
         series["vaccinations"] = self._vaccinations()
+        series["boosters"] = self._doses("boosters", *map(self._column, _BOOSTERS))
         series |= {name: self._column(name) for name in ("stringency", *VACCINE_SHARES)}
         if self.rules.smooth == "week":
             for name in ("cases", "deaths", "tests"):
@@ -245,12 +247,19 @@ class Cleaner:
                 continue
             if measure:
                 self.changes.add(self.region, f"counted as {measure}", column="vaccinations")
-            daily = self._with_run_up(*self._daily("vaccinations", daily, totals), totals)
-            reason = "a fall in the total is taken off earlier days"
-            return self._listed("vaccinations", daily, counts.remove_negatives(daily), reason)
+            return self._doses("vaccinations", daily, totals)
         return self._column("vaccinations")
 
-    def _with_run_up(self, daily: np.ndarray, opening: float, totals: np.ndarray) -> np.ndarray:
+    def _doses(self, name: str, daily: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        if not (daily > 0).any() and not (totals > 0).any():
+            return daily
+        daily = self._with_run_up(name, *self._daily(name, daily, totals), totals)
+        reason = "a fall in the total is taken off earlier days"
+        return self._listed(name, daily, counts.remove_negatives(daily), reason)
+
+    def _with_run_up(
+        self, name: str, daily: np.ndarray, opening: float, totals: np.ndarray
+    ) -> np.ndarray:
         """Place those vaccinated before the first report, since they are protected too."""
         if opening <= 0:
             return daily
@@ -260,9 +269,7 @@ class Cleaner:
         placed = daily.copy()
         shares = counts.share_out(opening, np.ones(length), counts.is_whole(opening))
         placed[end - length : end] = np.nan_to_num(daily[end - length : end]) + shares
-        return self._listed(
-            "vaccinations", daily, placed, "the first total is spread over the days before"
-        )
+        return self._listed(name, daily, placed, "the first total is spread over the days before")
 
     def _smooth(
         self,

@@ -251,4 +251,6 @@ def table(constants: Constants, known: Gazetteer, keys: Sequence[str]) -> pd.Dat
         index=constants.index,
     )
     frame.loc[frame["population"].isna(), "population_source"] = UNKNOWN
+    if parents := {key: known.parents[key] for key in keys if key in known.parents}:
+        frame["country"] = [parents.get(key, "") for key in frame.index]
     return frame.loc[list(keys)]

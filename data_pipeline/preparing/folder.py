@@ -18,7 +18,7 @@ from epiloop.data_pipeline.files import read_csv, write_csv, write_error
 from epiloop.data_pipeline.reading.decoding import read_text
 
 FORMAT = 3
-"""Format 2 added evidence, admissions and periods, and 3 variants and the details of surveys.
+"""Format 2 added evidence, admissions and periods, and 3 variants, boosters and surveys' details.
 A folder is written in the first format that holds it."""
 MANIFEST = "prepared.json"
 _HEADERS = {

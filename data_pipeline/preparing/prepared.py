@@ -79,7 +79,11 @@ def write_prepared(
 
 
 def _format(panel: Panel) -> int:
-    if len(panel.variants) or SURVEY_DETAILS.keys() & set(panel.evidence):
+    if (
+        len(panel.variants)
+        or "boosters" in panel.series
+        or SURVEY_DETAILS.keys() & set(panel.evidence)
+    ):
         return 3
     return 2 if len(panel.evidence) or {"admissions", *PERIOD_SERIES} & set(panel.series) else 1
 

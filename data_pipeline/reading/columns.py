@@ -26,6 +26,8 @@ SERIES = (
     *(f"total_{name}" for name in ALL_COUNTS),
     *VACCINE_COUNTS,
     *VACCINE_SHARES,
+    "boosters",
+    "total_boosters",
     "stringency",
     "weather",
 )

@@ -261,6 +261,14 @@ class Problem:
         known = np.any([days.any(axis=1) for days in self.periods.values()], axis=0)
         return known if 0 < known.mean() < _SPARSE else everywhere
 
+    def _scored(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `counts` and `periods` of a series, less those that the model follows."""
+        counts, periods = self.counts[name], self.periods[name]
+        if name in self.inputs.followed:
+            free = np.isfinite(counts) & ~self.inputs.followed[name]
+            counts = whole_periods(self.reported(name)[0], periods, free)
+        return counts, periods * np.isfinite(counts)
+
     @cached_property
     def terms(self) -> dict[str, Terms]:
         """The terms of the log-likelihood, under each observation's label."""
@@ -269,8 +277,7 @@ class Problem:
             if o.meets
             else report_terms(
                 o,
-                self.counts[o.series],
-                self.periods[o.series],
+                *self._scored(o.series),
                 self.inputs.columns.get(o.series),
                 self.term_times,
             )

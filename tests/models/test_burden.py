@@ -9,10 +9,11 @@ from epiloop.analysis.forecasting.forecast import forecast
 from epiloop.analysis.forecasting.scenarios import BUILT_IN, Intervention, Scenario
 from epiloop.analysis.synthetic.burden_world import burden_world
 from epiloop.data_pipeline.errors import InputError
-from epiloop.models.burden import MODEL
+from epiloop.models.burden import build
 from epiloop.models.problems.problem import Problem
 from epiloop.models.simulation import simulate
 
+MODEL = build(edition=1)
 NAMES = [*MODEL.totals, "daily_infections", "daily_deaths", "reported_cases", "reported_deaths"]
 NAMES += ["susceptible", "immune", "vaccinated", "current_ifr", "reproduction_number"]
 NAMES += ["growth_rate", "contacts"]

@@ -10,7 +10,7 @@ from epiloop.data_pipeline.reading.tables import Table, line_of
 from epiloop.data_pipeline.schema import OBSERVED
 
 KEYS = ["region", "part", "stratum", "date"]
-_NEW = (*ALL_COUNTS, *MORTALITY[:2], "vaccinations", "doses")
+_NEW = (*ALL_COUNTS, *MORTALITY[:2], "vaccinations", "doses", "boosters")
 _FEW = 5  # counts, beside which a zero is likely
 _LEVELS = ("stringency", "weather", "days")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.burden import inputs as first_inputs
@@ -45,7 +46,13 @@ _SAMPLE_LAG = 7  # days from an infection until a sample of it is taken
 _ONLY_AFTER = {
     "alpha": ("alpha_level", "alpha_transmission", "alpha_reporting"),
     "delta": ("delta_level", "delta_transmission", "delta_reporting"),
-    "omicron": ("omicron_level", "omicron_transmission", "omicron_escape", "omicron_reporting", "later_fatality"),
+    "omicron": (
+        "omicron_level",
+        "omicron_transmission",
+        "omicron_escape",
+        "omicron_reporting",
+        "later_fatality",
+    ),
     "ba2": ("subvariant_transmission", "subvariant_escape", "home_testing"),
 }
 
@@ -66,6 +73,8 @@ def _for_data(model: Model, panel: Panel) -> Model:
 def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
     """Return this edition, which observes its reports as the `first` does."""
     chain = Chain.of(SECTORS, replacements)
+    lately: dict[str, Any] = {"since": "drift_begins", "end_on_last_day": True}
+    lately["every"] = transmission.KNOT_DAYS
     return replace(
         first,
         parameters=chain.parameters,
@@ -74,12 +83,16 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         start=chain.start,
         rates=chain.rates,
         walks=(
-            Walk("drift", transmission.KNOT_DAYS, "drift_step", since="drift_begins", end_on_last_day=True),
+            Walk("drift", step="drift_step", **lately),
+            Walk("case_mix_drift", step="case_mix_step", **lately),
             Walk("reporting", 91, "reporting_step", common=1.0),
             Walk("registration", 182, "registration_step", since="treatment_date"),
         ),
-        payoffs=(Payoff(transmission.ROUGHNESS, squares=True), Payoff(mortality.MISMATCH, squares=True)),
-        replayed=("followed_drift", "case_mix"),
+        payoffs=(
+            Payoff(transmission.ROUGHNESS, squares=True),
+            Payoff(mortality.MISMATCH, squares=True),
+        ),
+        replayed=("followed_drift", "followed_case_mix"),
         evidence=(
             survey_by_assay("found_by_most", "found_by_fading", bias="survey_bias"),
             excess_deaths(

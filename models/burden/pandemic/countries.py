@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.places import country_of_subdivision
@@ -18,9 +19,9 @@ from epiloop.models.record import Frame, Inputs
 WITHIN = {"care_seeking": 0.27, "death_registration": 0.4, "fatality": 0.5, "later_fatality": 0.4}
 """By parameter, the spread of one country's parts as a share of that between countries."""
 WORLD_VACCINATED = {
-    **{"2021-01-01": 0.0, "2021-04-01": 0.05, "2021-07-01": 0.26, "2021-10-01": 0.46},
-    **{"2022-01-01": 0.59, "2022-04-01": 0.65, "2022-07-01": 0.67, "2023-01-01": 0.69},
-}
+    "2021-01-01": 0.0, "2021-04-01": 0.05, "2021-07-01": 0.26, "2021-10-01": 0.46,
+    "2022-01-01": 0.59, "2022-04-01": 0.65, "2022-07-01": 0.67, "2023-01-01": 0.69,
+}  # fmt: skip
 """The share of the world's people with a first dose (Our World in Data)."""
 VACCINES_SPREAD = pd.Timestamp("2021-06-30")
 """Data that end by this day, and have no vaccinations, are taken to have had none."""
@@ -34,8 +35,9 @@ _WORLD = "the world"
 
 def countries(panel: Panel) -> pd.Series:
     """Return by region the country of which it is a part, or "" if it is none's or is not known."""
-    stated = panel.constants.reindex(panel.regions, columns=["country"])["country"].fillna("")
-    return pd.Series({key: stated[key] or country_of_subdivision(key) for key in panel.regions})
+    stated = dict(panel.constants.get("country", pd.Series()).dropna())
+    found = {key: stated.get(key) or country_of_subdivision(key) for key in panel.regions}
+    return pd.Series(found, dtype=object)
 
 
 def _doubt(panel: Panel, name: str) -> pd.Series:
@@ -52,7 +54,9 @@ def country_parameters(parameters: tuple[Parameter, ...], panel: Panel) -> tuple
         Parameter(
             *(f"{p.name}_in_{country}", p.unit, p.low, p.high, 1.0, "log10"),
             shared=True,
-            sd=p.sd * math.sqrt(1 - WITHIN[p.name] ** 2) * _doubt(panel, p.name)[parts.index].mean(),
+            sd=p.sd
+            * math.sqrt(1 - WITHIN[p.name] ** 2)
+            * _doubt(panel, p.name)[parts.index].mean(),
         )
         for country, parts in known.groupby(known)
         for p in parameters
@@ -60,7 +64,7 @@ def country_parameters(parameters: tuple[Parameter, ...], panel: Panel) -> tuple
     )
 
 
-def log_with_country(v: Values, name: str) -> object:
+def log_with_country(v: Values, name: str) -> Array:
     """Return the logarithm of a region's own factor times its country's."""
     keys = ((key, f"{name}_in_{key.removeprefix(_MEMBER)}") for key in v if key.startswith(_MEMBER))
     return log(v[name]) + sum(v[member] * log(v[factor]) for member, factor in keys if factor in v)
@@ -91,11 +95,12 @@ class Lenders:
         country, table = countries(panel), panel.variants
         family = country.mask(country == "", country.index.to_series())
         named = table[table["variant"].map(variants.rung_of).notna().astype(bool)]
-        own = {key: rows for key, rows in named.groupby("region")}
-        pooled = {key: rows for key, rows in named.groupby(named["region"].map(family))}
+        own = dict(list(named.groupby("region")))
+        pooled = dict(list(named.groupby(named["region"].map(family))))
         world = variants.takeover_days(named[:0])
         usual = {key: variants.takeover_days(pooled[key]) for key in pooled.keys() & set(country)}
-        takeovers, borrowed = {}, {"variants": {}, "vaccinations": {}}  # type: ignore[var-annotated]
+        takeovers = {}
+        borrowed: dict[str, dict[str, str]] = {"variants": {}, "vaccinations": {}}
         for key in panel.regions:
             days = usual.get(country[key], world)
             takeovers[key] = variants.takeover_days(own[key], days) if key in own else days
@@ -108,9 +113,8 @@ class Lenders:
             means = given.T.groupby(family).mean().T
             given[lacking[name]] = means[family[lacking[name]]].to_numpy()
         first = doses["vaccinations"]
-        so_far = np.interp(*map(day_numbers, (panel.dates, [*WORLD_VACCINATED])), [
-            *WORLD_VACCINATED.values()
-        ])  # fmt: skip
+        dates, shares = zip(*WORLD_VACCINATED.items(), strict=True)
+        so_far = np.interp(day_numbers(panel.dates), day_numbers(list(dates)), shares)
         for key in lacking["vaccinations"]:
             if first[key].notna().any():
                 borrowed["vaccinations"][key] = country[key] or "its parts"
@@ -130,11 +134,12 @@ class WithLenders:
 
     def __call__(self, panel: Panel, frame: Frame) -> Inputs:
         found, regions = self.inputs(panel, frame), panel.regions
-        lenders = self.lenders if set(regions) <= {*self.lenders.country.index} else Lenders.of(panel)
+        known = set(regions) <= set(self.lenders.country.index)
+        lenders = self.lenders if known else Lenders.of(panel)
         days, country = lenders.takeovers.loc[regions].to_numpy(), lenders.country[regions]
         dates = pd.date_range(frame.dates[0], periods=len(frame.dates) + 1)
         share = variants.curves(days - self.lag, dates, panel.dates[-1])
-        steps = {f"{name}_or_later": share[name][:-1] for name in ("alpha", "delta", "omicron")}
+        steps = {f"{name}_or_later": share[name][:-1] for name in variants.ERAS}
         steps["subvariants"] = sum(share[name][:-1] for name in ("ba2", "ba5", "later"))
         rising = {name: np.diff(x, axis=0) for name, x in share.items()}
         steps["early_turnover"] = rising["alpha"] + rising["delta"]
@@ -152,5 +157,8 @@ class WithLenders:
             steps={**found.steps, **steps},
             regional={**found.regional, **members},
             switches={**found.switches, "vaccinating": bool(vaccinating)},
-            widths={name: np.where(country != "", share, 1.0) * _doubt(panel, name).to_numpy() for name, share in WITHIN.items()},
+            widths={
+                name: np.where(country != "", share, 1.0) * _doubt(panel, name).to_numpy()
+                for name, share in WITHIN.items()
+            },
         )

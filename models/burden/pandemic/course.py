@@ -14,17 +14,18 @@ _ASSAYS = {"found_by_most": "antibody_duration", "found_by_fading": "fading_dura
 
 
 def start(v: Values) -> Variables:
-    """The first two hold those who will be reported, and the next three those who will die."""
-    stocks = ("incubating", "awaiting_test", "doomed", "severe", "critical")
-    stocks += ("uncertified", "being_registered")  # type: ignore[assignment]
-    return dict.fromkeys((*stocks, "true_deaths", *_ASSAYS), 0.0)
+    reports, dying = ("incubating", "awaiting_test"), ("doomed", "severe", "critical")
+    dead = ("true_deaths", "uncertified", "being_registered")
+    return dict.fromkeys((*reports, *dying, *dead, *_ASSAYS), 0.0)
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
     share = v.daily_infections / v.population
     first = v.first_infections * share
     ill, reported = (2 * x / v.report_delay for x in (v.incubating, v.awaiting_test))
-    certified, registered = (2 * x / v.registration_delay for x in (v.uncertified, v.being_registered))
+    certified, registered = (
+        2 * x / v.registration_delay for x in (v.uncertified, v.being_registered)
+    )
     changes = {
         "share_infected": first,
         "share_immune": share - v.immunity_lost,
@@ -41,7 +42,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     renewed = divide(share - first, v.share_infected + _FEW)
     for found, duration in _ASSAYS.items():
         changes[found] = first + renewed * (v.share_infected - v[found]) - v[found] / v[duration]
-    dying = v.true_deaths + v.doomed + v.severe + v.critical
+    dying = v.true_deaths + v.usual_case_mix * (v.doomed + v.severe + v.critical)
     return changes, {
         "reported_cases": reported,
         "reported_deaths": registered,

@@ -58,7 +58,9 @@ def rates(v: Values) -> tuple[Variables, Variables]:
 
     # The most exposed are infected first, so those who never were count for less and less.
     never = power(1 - v.share_infected, 1 + v.heterogeneity)
-    again = (1 - never) * divide(at_least(v.share_infected - v.share_immune, 0.0), v.share_infected + _FEW)
+    again = (1 - never) * divide(
+        at_least(v.share_infected - v.share_immune, 0.0), v.share_infected + _FEW
+    )
     first = divide(never, never + again + _FEW**2)
     spared = first + (1 - first) * v.reinfection_fatality
     return changes, {

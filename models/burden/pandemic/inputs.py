@@ -41,8 +41,8 @@ def _tests(tests: np.ndarray, cases: np.ndarray, frame: Frame) -> np.ndarray:
     known = frame.constants
     people, years = known["population"], _years_of_waning(frame.dates[: len(cases)])
     so_far, positive = np.cumsum(cases, axis=0) / people, cases / people
-    terms = 1, np.log(positive + _FEW_CASES), np.log(so_far + _FEW_CASES)
-    terms += np.log(known["age_effect"]), years  # type: ignore[assignment]
+    logs = (np.log(x + _FEW_CASES) for x in (positive, so_far))
+    terms = 1, *logs, np.log(known["age_effect"]), years
     usual = np.exp(sum(a * x for a, x in zip(_USUAL_TESTS, terms, strict=True)))
     reported = guide.smoothed(tests, _TEST_SMOOTHING) / people
     ratio = np.log(np.where(np.isfinite(tests) & (reported > positive), reported / usual, np.nan))
@@ -63,8 +63,10 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     whole = frame._replace(dates=pd.date_range(frame.dates[0], panel.dates[-1]))
     reports = {name: first.reports(panel, whole, name) for name in ("cases", "deaths", "tests")}
     cases, day = first.cases_or_stand_ins(reports), np.arange(len(whole.dates))[:, None]
-    cases = guide.without_backlogs(cases)
-    level, deaths = (guide.daily_level(x, first.LEAD_DAYS) for x in (cases, reports["deaths"]))
+    level, deaths = (
+        guide.daily_level(guide.without_backlogs(x), first.LEAD_DAYS)
+        for x in (cases, reports["deaths"])
+    )
     latent, infectious, waiting = (float(np.median(known[name])) for name in _PERIODS)
     delay = latent + infectious + waiting
     flow, tests = guide.back_calculated(level, delay), _tests(reports["tests"], level, whole)
@@ -100,7 +102,5 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     }
     regional = {**found.regional, **regional}
     del regional["usual_cases"]
-    # The reports that are followed are no evidence besides.
-    free = {"cases": time > regional["followed_until"], "deaths": steps["deaths_followed"] == 0}
-    window = {name: found.window[name] & x for name, x in free.items()}
-    return replace(found, steps={**found.steps, **steps}, regional=regional, window=window)
+    followed = {"cases": time <= regional["followed_until"], "deaths": steps["deaths_followed"] > 0}
+    return replace(found, steps={**found.steps, **steps}, regional=regional, followed=followed)

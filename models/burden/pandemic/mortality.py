@@ -19,7 +19,7 @@ from epiloop.models.sector import Sector
 PARAMETERS = (
     Parameter("fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.125),
     Parameter("first_fatality", "ratio", 0.08, 32, 1.5, "log10", sd=0.12),
-    Parameter("later_fatality", "ratio", 0.03, 30, 1.0, "log10", sd=0.25),
+    Parameter("later_fatality", "ratio", 0.02, 50, 1.0, "log10", sd=0.28),
     Parameter("time_to_death", "days", 2.0, 32, 8.0, "log10", sd=0.12),
     factor("fatality_level", "ratio", 0.48, 0.035),
     slope("age_on_fatality", 1.15, 0.08),
@@ -29,9 +29,11 @@ PARAMETERS = (
     factor("delta_level", "ratio", 0.8, 0.05),
     factor("omicron_level", "ratio", 0.13, 0.03),
 )
+_ELSEWHERE = ("registration_delay", *(p.name for p in PARAMETERS))
 CONSTANTS = (
-    *(c for c in first.CONSTANTS if c.name not in ("registration_delay", *(p.name for p in PARAMETERS))),
+    *(c for c in first.CONSTANTS if c.name not in _ELSEWHERE),
     Constant("registration_delay", "days", 8.0, low=2),
+    Constant("case_mix_step", "log ratio", 0.15, high=2),
     Constant("case_mix_error", "log ratio", 0.3, low=1e-3),
 )
 # fmt: on
@@ -41,51 +43,61 @@ MISMATCH = f"{HIDDEN}fatality prior"
 _MEMORY, _TERM = 45.0, 120.0  # days over which both are averaged, and for which a gap counts once
 _FEW = 0.1  # reported deaths a day, below which they say little of that day's
 _QUIET = 0.1  # of the usual deaths: a gap in a lull is of no account
-_HANDOVER = 21.0  # the last days followed, whose case mix goes on
+_HANDOVER = 28.0  # the last days followed, whose case mix goes on
 _TAILS = 4.0
 
 
 def derive(v: Values) -> Variables:
     """Scale the IFR of Verity and others (2020) by age, obesity and the region's own factor."""
-    own = log_with_country(v, "fatality") + v.age_on_fatality * log(v.age_effect)
-    own += v.obesity_on_fatality * log(v.obesity / v.reference_obesity)
-    own += v.chronic_on_fatality * log(v.chronic / v.reference_chronic)
+    own, later = (jnp.exp(log_with_country(v, x)) for x in ("fatality", "later_fatality"))
+    usual = v.age_on_fatality * log(v.age_effect)
+    usual += v.obesity_on_fatality * log(v.obesity / v.reference_obesity)
+    usual += v.chronic_on_fatality * log(v.chronic / v.reference_chronic)
     delay = v.latent_period + v.infectious_period + v.detection_delay
     return {
-        "own_fatality": CHINA_IFR * jnp.exp(own) * v.fatality_multiplier,
-        "later_level": v.omicron_level * jnp.exp(log_with_country(v, "later_fatality")),
+        "usual_fatality": CHINA_IFR * jnp.exp(usual) * v.fatality_multiplier,
+        "own_level": own,
+        "later_level": v.omicron_level * later,
         "report_delay": delay,
         "worsening_rate": 3 / (delay + v.time_to_death),
     }
 
 
 def start(v: Values) -> Variables:
-    """Both are averages of deaths that are registered."""
-    return {"recently_reported": 0.0, "recently_due": 0.0, "usual_case_mix": 1.0}
+    """The first two are averages of registered deaths: those reported, and those that are due."""
+    return {"recently_reported": 0.0, "recently_due": 0.0, "log_case_mix": 0.0}
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
+    """What is fitted sees the shares reported without their ceilings, and so is linear in logs.
+
+    At a ceiling a region's unknowns would count for nothing, and a posterior is drawn to that.
+    Each era has a level of its own, so that what later waves demand does not rewrite 2020.
+    """
     severity = v.fatality_level + (v.alpha_level - v.fatality_level) * v.alpha_or_later
     severity += (v.delta_level - v.alpha_level) * v.delta_or_later
-    severity += (v.later_level - v.delta_level) * v.omicron_or_later
+    severity *= v.own_level
+    severity += (v.later_level - v.delta_level * v.own_level) * v.omicron_or_later
     care = 1 + (v.first_fatality - 1) * v.untreated
 
     dying, few = v.worsening_rate * v.critical, _FEW + _QUIET * v.first_year_deaths
     due = v.registered * dying
-    if "case_mix_replayed" in v:
-        case_mix = v.case_mix_replayed
-    else:
-        case_mix = jnp.where(v.deaths_followed > 0, divide(v.deaths_guide + _FEW, due + _FEW), v.usual_case_mix)
+    usual = jnp.exp(v.log_case_mix)
+    followed = jnp.where(v.deaths_followed > 0, divide(v.deaths_guide + _FEW, due + _FEW), usual)
+    followed = v.get("followed_case_mix_replayed", followed)
+    case_mix = followed * jnp.exp(v.case_mix_drift)
     pace = v.deaths_followed / _MEMORY
     changes = {
         "recently_reported": pace * (v.deaths_guide - v.recently_reported),
         "recently_due": pace * (v.ceiling * v.certified * dying - v.recently_due),
-        "usual_case_mix": v.deaths_followed * (case_mix - v.usual_case_mix) / _HANDOVER,
+        "log_case_mix": v.deaths_followed * (log(followed) - v.log_case_mix) / _HANDOVER,
     }
     gap = log(divide(v.recently_reported + few, v.recently_due + few)) / v.case_mix_error
     return changes, {
-        "current_ifr": at_most(v.own_fatality * care * severity * v.relative_fatality, 1.0),
+        "current_ifr": at_most(v.usual_fatality * care * severity * v.relative_fatality, 1.0),
         "case_mix": case_mix,
+        "followed_case_mix": followed,
+        "usual_case_mix": usual,
         "daily_deaths": case_mix * dying,
         "daily_excess": divide(case_mix * dying, at_least(v.certified, 1.0)),
         MISMATCH: -v.deaths_followed * (_TAILS + 1) / (2 * _TERM) * log1p(gap**2 / _TAILS),

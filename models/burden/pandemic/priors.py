@@ -8,7 +8,9 @@ _REACH = 6.0  # standard deviations from a prior's centre to its bounds, which i
 def factor(name: str, unit: str, centre: float, sd: float) -> Parameter:
     """Return a shared value whose log10 has a normal prior."""
     reach = 10 ** (_REACH * sd)
-    return Parameter(name, unit, centre / reach, centre * reach, centre, "log10", shared=True, sd=sd)
+    return Parameter(
+        name, unit, centre / reach, centre * reach, centre, "log10", shared=True, sd=sd
+    )
 
 
 def slope(name: str, centre: float, sd: float, unit: str = "exponent") -> Parameter:

@@ -76,7 +76,7 @@ def derive(v: Values) -> Variables:
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:
-    """Whether an infection is reported is settled at once, by the tests of the day that it will be."""
+    """Whether an infection is reported is settled at once, by the tests ten days later."""
     tests = jnp.where(v.time < v.test_policy_start, v.tests_per_person, v.policy_tests_per_person)
     tests = v.test_multiplier * tests
     some = at_least(tests, TINY**0.5)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from epiloop.models.burden import transmission as first
 from epiloop.models.burden.pandemic.priors import factor, slope
+from epiloop.models.burden.pandemic.variants import ERAS
 from epiloop.models.numerics import TINY, at_least, divide, log, log1p
 from epiloop.models.quantities import HIDDEN, Constant, Parameter, Values, Variables
 from epiloop.models.sector import Sector
@@ -24,9 +25,9 @@ PARAMETERS = (
     factor("omicron_transmission", "ratio", 1.15, 0.08),
     factor("subvariant_transmission", "ratio", 1.15, 0.05),
 )
+_ELSEWHERE = ("weather_sensitivity", "immunity_duration", "heterogeneity")
 CONSTANTS = (
-    *(c for c in first.CONSTANTS if c.name not in ("weather_sensitivity", "immunity_duration",
-                                                   "heterogeneity")),
+    *(c for c in first.CONSTANTS if c.name not in _ELSEWHERE),
     Constant("most_hazard", "1/day", 0.2, low=0.01),
     Constant("drift_weight", "exponent", 0.1, high=1),
     Constant("drift_smoothing", "days", 7.0, low=1),
@@ -35,14 +36,15 @@ CONSTANTS = (
 
 KNOT_DAYS = 14
 ROUGHNESS = f"{HIDDEN}drift prior"
-"""The log density a day of the followed drift's steps."""
+"""The log density a day of the followed drift's steps, and of the hazard that the reports need."""
 _TAILS = 4.0  # degrees of freedom of those steps: a backlog of reports is no real jump
-_WALL = 4.0
-_ADVANTAGES = ("alpha", "delta", "omicron", "subvariant")
+_WALL = 4.0  # of the penalty on needing more of the susceptible in a day than `most_hazard`
 
 
 def derive(v: Values) -> Variables:
-    logs = {f"log_{name}_transmission": log(v[f"{name}_transmission"]) for name in _ADVANTAGES}
+    logs = {
+        f"log_{name}_transmission": log(v[f"{name}_transmission"]) for name in (*ERAS, "subvariant")
+    }
     return first.derive(v) | logs
 
 
@@ -52,7 +54,7 @@ def start(v: Values) -> Variables:
 
 def _log_outside(v: Values) -> Array:
     found = v.weather_sensitivity * v.log_weather + v.log_subvariant_transmission * v.subvariants
-    return found + sum(v[f"log_{x}_transmission"] * v[f"{x}_or_later"] for x in _ADVANTAGES[:3])
+    return found + sum(v[f"log_{x}_transmission"] * v[f"{x}_or_later"] for x in ERAS)
 
 
 def rates(v: Values) -> tuple[Variables, Variables]:

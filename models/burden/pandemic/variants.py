@@ -1,4 +1,4 @@
-"""Variants as a ladder of takeovers, each a logistic curve that is fitted to a region's sequences."""
+"""Variants as a ladder of takeovers, each a logistic curve fitted to a region's sequences."""
 
 import re
 from typing import NamedTuple
@@ -22,7 +22,9 @@ class Rung(NamedTuple):
 
 
 # The dates and times are those of CoVariants' sequences from 150 countries.
-_AFTER = r"later omicron|\b(xbb|bq|ba\.2\.75|ba\.2\.86|ch\.1|eg\.5|jn\.1)|\b22[d-z]\b|\b2[34][a-z]\b"
+_AFTER = (
+    r"later omicron|\b(xbb|bq|ba\.2\.75|ba\.2\.86|ch\.1|eg\.5|jn\.1)|\b22[d-z]\b|\b2[34][a-z]\b"
+)
 LADDER = (
     Rung(
         "alpha",
