@@ -35,7 +35,9 @@ def sequences(region, names, day, time=6.0):
     share = special.expit((dates - pd.Timestamp(day)).days / time)
     rows = {"region": region, "date": dates, "total_sequences": 200}
     parts = zip(names, (1 - share, share), strict=True)
-    return tidy_variants(pd.concat(pd.DataFrame(rows | {"variant": k, "share": x}) for k, x in parts))
+    return tidy_variants(
+        pd.concat(pd.DataFrame(rows | {"variant": k, "share": x}) for k, x in parts)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +91,12 @@ def test_back_calculation_keeps_the_total_and_undoes_the_delay():
     ("name", "rung"),
     [
         *{"others": 0, "B.1.1.7": 1, "20J (Gamma, V3)": 1, "B.1.617.2": 2, "Omicron": 3}.items(),
-        *{"21L (Omicron)": 4, "Omicron (BA.2.12.1)": 4, "BA.4/5": 5, "Omicron (BA.2.75)": 6}.items(),
+        *{
+            "21L (Omicron)": 4,
+            "Omicron (BA.2.12.1)": 4,
+            "BA.4/5": 5,
+            "Omicron (BA.2.75)": 6,
+        }.items(),
         ("Kappa", None),
     ],
 )
@@ -147,13 +154,17 @@ def test_infections_follow_the_reports_and_count_reinfections(panel, problem, ru
     ever, all_ = ohio["share_infected"] * PEOPLE, ohio["true_cases"]
     assert all_.sel(date="2020-07-01") < 1.02 * ever.sel(date="2020-07-01")
     assert all_[-1] > 1.2 * ever[-1] and (np.diff(ever) >= 0).all()
-    assert ohio["current_ifr"].sel(date="2022-04-01") < ohio["current_ifr"].sel(date="2020-11-01") / 8
+    assert (
+        ohio["current_ifr"].sel(date="2022-04-01") < ohio["current_ifr"].sel(date="2020-11-01") / 8
+    )
 
 
 def test_a_scenario_replays_the_drift_and_so_can_change_the_past(run):
     usual = run()
     xr.testing.assert_allclose(run(transmission_multiplier=1), usual, rtol=1e-6)
-    deaths = [x["true_deaths"][:, -1] for x in (run("earlier-vaccination"), usual, run("no-vaccination"))]
+    deaths = [
+        x["true_deaths"][:, -1] for x in (run("earlier-vaccination"), usual, run("no-vaccination"))
+    ]
     assert (deaths[0] < 0.99 * deaths[1]).all() and (deaths[2] > 1.3 * deaths[1]).all()
     later = Scenario("later", (Intervention(multiply={"transmission_rate": 0.5}, start=DATES[-1]),))
     changed, past = run(later), {"date": slice(None, DATES[-2])}
@@ -185,7 +196,9 @@ def test_a_survey_finds_fewer_by_an_assay_that_fades(panel):
     surveyed = Problem(burden.MODEL, replace(panel, evidence=tidy_evidence(pd.DataFrame(rows))))
     point = typical(surveyed)
     found = simulate_evidence(surveyed, point, np.random.default_rng(0))["expected"]
-    ever = simulate(surveyed, point, ["share_infected"], dates=["2021-06-17"])["share_infected"][0, 0]
+    ever = simulate(surveyed, point, ["share_infected"], dates=["2021-06-17"])["share_infected"][
+        0, 0
+    ]
     abbott, other, roche = found.values / float(ever)
     assert 0.3 < abbott < 0.6 and abbott < other < roche and 0.85 < roche < 1
 

@@ -83,8 +83,8 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         start=chain.start,
         rates=chain.rates,
         walks=(
-            Walk("drift", step="drift_step", **lately),
-            Walk("case_mix_drift", step="case_mix_step", **lately),
+            Walk("drift", step="drift_step", common=0.8, **lately),
+            Walk("case_mix_drift", step="case_mix_step", common=0.8, **lately),
             Walk("reporting", 91, "reporting_step", common=1.0),
             Walk("registration", 182, "registration_step", since="treatment_date"),
         ),

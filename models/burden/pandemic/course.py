@@ -31,7 +31,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
         "share_immune": share - v.immunity_lost,
         "incubating": v.detected * v.daily_infections - ill,
         "awaiting_test": ill - reported,
-        "doomed": v.current_ifr * v.daily_infections - v.worsening_rate * v.doomed,
+        "doomed": v.prior_ifr * v.daily_infections - v.worsening_rate * v.doomed,
         "severe": v.worsening_rate * (v.doomed - v.severe),
         "critical": v.worsening_rate * (v.severe - v.critical),
         "true_deaths": v.daily_deaths,
@@ -42,7 +42,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     renewed = divide(share - first, v.share_infected + _FEW)
     for found, duration in _ASSAYS.items():
         changes[found] = first + renewed * (v.share_infected - v[found]) - v[found] / v[duration]
-    dying = v.true_deaths + v.usual_case_mix * (v.doomed + v.severe + v.critical)
+    dying = v.true_deaths + v.share_dying * (v.doomed + v.severe + v.critical)
     return changes, {
         "reported_cases": reported,
         "reported_deaths": registered,

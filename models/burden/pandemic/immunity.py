@@ -62,12 +62,12 @@ def rates(v: Values) -> tuple[Variables, Variables]:
         at_least(v.share_infected - v.share_immune, 0.0), v.share_infected + _FEW
     )
     first = divide(never, never + again + _FEW**2)
-    spared = first + (1 - first) * v.reinfection_fatality
     return changes, {
         "share_susceptible": (never + again) * unshielded + _FEW,
         "first_infections": first,
         "immunity_lost": at_most(escape + 1 / v.immunity_duration, 1.0) * v.share_immune,
-        "relative_fatality": spared * divide(1 - v.dosed_at_risk * (1 - residual), unshielded),
+        "left_by_vaccines": divide(1 - v.dosed_at_risk * (1 - residual), unshielded),
+        "left_by_infection": first + (1 - first) * v.reinfection_fatality,
         "immune": v.share_immune * v.population,
     }
 

@@ -21,19 +21,19 @@ PARAMETERS = (
     Parameter("first_fatality", "ratio", 0.08, 32, 1.5, "log10", sd=0.12),
     Parameter("later_fatality", "ratio", 0.02, 50, 1.0, "log10", sd=0.28),
     Parameter("time_to_death", "days", 2.0, 32, 8.0, "log10", sd=0.12),
-    factor("fatality_level", "ratio", 0.48, 0.035),
+    factor("fatality_level", "ratio", 0.52, 0.035),
     slope("age_on_fatality", 1.15, 0.08),
     slope("obesity_on_fatality", 0.5, 0.08),
     slope("chronic_on_fatality", 0.0, 0.2),
-    factor("alpha_level", "ratio", 0.7, 0.05),
-    factor("delta_level", "ratio", 0.8, 0.05),
-    factor("omicron_level", "ratio", 0.13, 0.03),
+    factor("alpha_level", "ratio", 0.75, 0.05),
+    factor("delta_level", "ratio", 0.85, 0.05),
+    factor("omicron_level", "ratio", 0.1, 0.04),
 )
 _ELSEWHERE = ("registration_delay", *(p.name for p in PARAMETERS))
 CONSTANTS = (
     *(c for c in first.CONSTANTS if c.name not in _ELSEWHERE),
     Constant("registration_delay", "days", 8.0, low=2),
-    Constant("case_mix_step", "log ratio", 0.15, high=2),
+    Constant("case_mix_step", "log ratio", 0.12, high=2),
     Constant("case_mix_error", "log ratio", 0.3, low=1e-3),
 )
 # fmt: on
@@ -72,6 +72,7 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     """What is fitted sees the shares reported without their ceilings, and so is linear in logs.
 
     At a ceiling a region's unknowns would count for nothing, and a posterior is drawn to that.
+    Nor does it see that reinfections are milder, or every fall in fatality would call for more.
     Each era has a level of its own, so that what later waves demand does not rewrite 2020.
     """
     severity = v.fatality_level + (v.alpha_level - v.fatality_level) * v.alpha_or_later
@@ -81,11 +82,13 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     care = 1 + (v.first_fatality - 1) * v.untreated
 
     dying, few = v.worsening_rate * v.critical, _FEW + _QUIET * v.first_year_deaths
-    due = v.registered * dying
+    fatality = at_most(v.usual_fatality * care * severity * v.left_by_vaccines, 1.0)
+    due = v.registered * v.left_by_infection * dying
     usual = jnp.exp(v.log_case_mix)
     followed = jnp.where(v.deaths_followed > 0, divide(v.deaths_guide + _FEW, due + _FEW), usual)
     followed = v.get("followed_case_mix_replayed", followed)
     case_mix = followed * jnp.exp(v.case_mix_drift)
+    deaths = case_mix * v.left_by_infection * dying
     pace = v.deaths_followed / _MEMORY
     changes = {
         "recently_reported": pace * (v.deaths_guide - v.recently_reported),
@@ -94,12 +97,13 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     }
     gap = log(divide(v.recently_reported + few, v.recently_due + few)) / v.case_mix_error
     return changes, {
-        "current_ifr": at_most(v.usual_fatality * care * severity * v.relative_fatality, 1.0),
+        "prior_ifr": fatality,
+        "current_ifr": fatality * v.left_by_infection * usual,
         "case_mix": case_mix,
         "followed_case_mix": followed,
-        "usual_case_mix": usual,
-        "daily_deaths": case_mix * dying,
-        "daily_excess": divide(case_mix * dying, at_least(v.certified, 1.0)),
+        "share_dying": usual * v.left_by_infection,
+        "daily_deaths": deaths,
+        "daily_excess": divide(deaths, at_least(v.certified, 1.0)),
         MISMATCH: -v.deaths_followed * (_TAILS + 1) / (2 * _TERM) * log1p(gap**2 / _TAILS),
     }
 
