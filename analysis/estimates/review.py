@@ -25,7 +25,8 @@ from epiloop.data_pipeline.files import parse_date
 from epiloop.data_pipeline.panel import Panel
 from epiloop.inference.diagnostics.verdict import Diagnostics, diagnose
 from epiloop.inference.posterior import Posterior
-from epiloop.models.choices.catalogue import BUILT_IN, find_model
+from epiloop.models.choices.catalogue import BUILT_IN
+from epiloop.models.choices.recipe import Recipe
 from epiloop.models.problems.problem import Problem
 from epiloop.models.record import Model
 from epiloop.models.simulation import simulate
@@ -104,7 +105,8 @@ def recorded(
     known = {entry["kind"] for entry in manifest.get("findings", ())}
     ours = manifest.get("model") in BUILT_IN and not manifest.get("settings", {}).get("own_model")
     if ours and BEYOND_MODEL not in known:
-        beyond = _beyond(find_model(manifest["model"]), panel)
+        options = manifest.get("settings", {}).get("options", {})
+        beyond = _beyond(Recipe(manifest["model"], options=options).record(), panel)
     if "findings" in manifest:
         stored = [
             Finding(**x) for x in manifest["findings"] if x["kind"] not in (SAMPLING, VERDICT)

@@ -110,7 +110,8 @@ def holdout(
     drawn = {"scores": figures.scores(tables["by-horizon"])}
     for name, trial in trials.items():
         drawn |= {f"{name}-{series}": figure for series, figure in trial.figures.items()}
-    notes.insert(0, f"Fitted to {day.date()}; later weeks are predicted with the actual tests.")
+    tests = "tests held" if problem.model.replayed else "the actual tests"
+    notes.insert(0, f"Fitted to {day.date()}; later weeks are predicted with {tests}.")
     if problem.panel.synthetic:
         notes.insert(0, "The data are synthetic.")
     return Results(tables, drawn, notes)
@@ -128,6 +129,8 @@ def _trial(
     whole: Problem, known: Panel, posterior: Posterior, cutoff: pd.Timestamp, seed: int
 ) -> _Trial:
     ahead = replace(whole, panel=_with_later_drivers(known, whole))
+    if whole.model.replayed:  # it follows its reports until the data end, so they must end here
+        ahead = replace(whole, panel=known.select(whole.regions), until=whole.dates[-1])
     draws = posterior.parameters(FORECAST_DRAWS)
     draws = draws.isel(draw=np.arange(FORECAST_DRAWS) % draws.sizes["draw"])
     run = forecast(ahead, draws, draws=FORECAST_DRAWS, seed=seed, variables=(), since=cutoff)

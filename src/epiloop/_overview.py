@@ -31,4 +31,5 @@ def overview(problem: Problem, posterior: Posterior) -> Iterator[str | pd.DataFr
         yield readable_trends(trends(problem, posterior), totals["name"])
     if len(shared := shared_values(problem, posterior)):
         yield "\nShared values:"
-        yield shared.dropna(axis=1, how="all")
+        before = "prior" if problem.model.sample_shared else "published"
+        yield shared.dropna(axis=1, how="all").rename(columns={"published": before})

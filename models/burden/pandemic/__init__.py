@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.burden import inputs as first_inputs
@@ -73,8 +72,7 @@ def _for_data(model: Model, panel: Panel) -> Model:
 def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
     """Return this edition, which observes its reports as the `first` does."""
     chain = Chain.of(SECTORS, replacements)
-    lately: dict[str, Any] = {"since": "drift_begins", "end_on_last_day": True}
-    lately["every"] = transmission.KNOT_DAYS
+    every = transmission.KNOT_DAYS
     return replace(
         first,
         parameters=chain.parameters,
@@ -83,8 +81,8 @@ def record(first: Model, replacements: Mapping[str, Sector]) -> Model:
         start=chain.start,
         rates=chain.rates,
         walks=(
-            Walk("drift", step="drift_step", common=0.8, **lately),
-            Walk("case_mix_drift", step="case_mix_step", common=0.8, **lately),
+            Walk("drift", every, "drift_step", since="drift_begins", common=0.8),
+            Walk("case_mix_drift", every, "case_mix_step", since="drift_begins", common=0.8),
             Walk("reporting", 91, "reporting_step", common=1.0),
             Walk("registration", 182, "registration_step", since="treatment_date"),
         ),

@@ -78,6 +78,7 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
         start + np.where(np.isfinite(x), day, 0).max(axis=0) - FREE_DAYS
         for x in (cases, reports["deaths"])
     )
+    handover = start + len(day) - 1 - FREE_DAYS
     following, time = known["follow_reports"] > 0, frame.days(frame.dates)[:, None]
     untreated = special.expit((known["treatment_date"] - time) / known["treatment_time"])
     steps = {
@@ -96,9 +97,7 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
         "positivity": first.positivity(np.where(first_year, cases, np.nan), reports["tests"]),
         "tests_at_policy_start": first.on_day(tests, known["test_policy_start"] - start),
         "followed_until": np.where(following, ends, start),
-        "drift_begins": np.where(
-            following, start + len(day) - 1 - FREE_DAYS, found.regional["first_day"]
-        ),
+        "drift_begins": np.where(following, handover, found.regional["first_day"]),
     }
     regional = {**found.regional, **regional}
     del regional["usual_cases"]
