@@ -44,7 +44,7 @@ _INDICATORS = {
 _REFERENCES = {"reproduction_number": 1.0, "growth_rate": 0.0}
 _FIRST_PEOPLE = 50.0  # ratios among fewer infected people than this are numerical noise
 _LEAD_DAYS = 14
-_MOST_LANES = 12_000  # draws × regions, which keeps a report to seconds
+_MOST_CELLS = 4_500_000  # draws × regions × days, which keeps a report to seconds
 _FEWEST_DRAWS = 40
 
 
@@ -70,7 +70,8 @@ def reports(problem: Problem, series: str, failed: Collection[str] = ()) -> pd.D
 
 def daily_draws(problem: Problem, posterior: Posterior) -> xr.Dataset:
     """Return the standard variables and noisy reports, for fewer draws in a large fit."""
-    count = int(np.clip(_MOST_LANES // len(problem.regions), _FEWEST_DRAWS, DRAWS))
+    cells = len(problem.regions) * len(problem.dates)
+    count = int(np.clip(_MOST_CELLS // cells, _FEWEST_DRAWS, DRAWS))
     draws, rng = posterior.parameters(count), np.random.default_rng(0)
     return simulate(problem, draws, standard_variables(problem), reports=rng)
 

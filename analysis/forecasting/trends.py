@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -31,6 +32,7 @@ TREND_RULE = (
     f"days with a probability of at least {CLEAR:.0%}. R is that of the last day, about which "
     "reports say little yet, so its interval is wider."
 )
+_MOST_CELLS = 8_000_000  # draws × regions × days that are held at once
 _FEWEST = 1e-9  # infections a day, below which there is no epidemic to have an R
 
 
@@ -50,11 +52,11 @@ def _growth(infections: xr.DataArray) -> xr.DataArray:
     return level - level.shift(date=1)
 
 
-def _paths(problem: Problem, posterior: Posterior) -> xr.Dataset:
+def _paths(problem: Problem, draws: xr.Dataset) -> xr.Dataset:
     """Return those of the `VARIABLES` that the model allows, by draw, region and date."""
     known = model_variables(problem)
     names = [name for name in VARIABLES if name in known]
-    paths = simulate(problem, as_draws(posterior, quantile_draws(problem)), names)
+    paths = simulate(problem, draws, names)
     if "daily_infections" not in paths:
         return paths
     if "growth_rate" not in paths:
@@ -68,8 +70,18 @@ def _tables(
     model: Model, panel: Panel, solver: str, posterior: Posterior, level: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Both tables come from one run, which a fit's files, report and terminal all ask for."""
-    paths = _paths(Problem(model, panel, solver, fitting=False), posterior)
-    return _by_date(paths, level), _trends(paths, level)
+    whole = Problem(model, panel, solver, fitting=False)
+    draws = as_draws(posterior, quantile_draws(whole))
+    size = max(1, _MOST_CELLS // (draws.sizes["draw"] * len(whole.dates)))
+    parts = [whole.regions[first : first + size] for first in range(0, len(whole.regions), size)]
+    dated, latest = [], []
+    for part in parts:
+        paths = _paths(replace(whole, panel=panel.select(part)) if parts[1:] else whole, draws)
+        dated.append(_by_date(paths, level))
+        latest.append(_trends(paths, level))
+    order = {name: place for place, name in enumerate(paths)}
+    table = pd.concat(dated).sort_values("variable", key=lambda x: x.map(order), kind="stable")
+    return table.reset_index(drop=True), pd.concat(latest)
 
 
 def by_date(problem: Problem, posterior: Posterior, level: float = 0.95) -> pd.DataFrame:
