@@ -31,6 +31,7 @@ def _prior(parameter: Parameter) -> str:
     words = [
         "shared" * parameter.shared,
         f"σ {parameter.sigma}" * (parameter.sigma is not None),
+        f"sd {parameter.sd}" * (parameter.sd is not None),
         "tight" * parameter.tight,
         "log10" * (parameter.scale == "log10"),
     ]

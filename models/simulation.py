@@ -150,7 +150,7 @@ def _lanes_maker(
 
     def lanes_of(lanes: np.ndarray) -> Lanes:
         given, (draw, region) = grid.lanes(lanes, arrays), np.divmod(lanes, grid.regions)
-        drivers, steps = dict(given.drivers), dict(given.steps)
+        drivers, steps = dict(given.drivers), dict[str, Any](given.steps)
         for level, slope in (walk.series(draw, region) for walk in onward if grid.has_draws):
             drivers, steps = drivers | level, steps | slope
         if replaying:

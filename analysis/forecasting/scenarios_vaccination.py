@@ -37,7 +37,7 @@ def vaccinated(problem: Problem) -> np.ndarray:
     """Return whether each region has vaccinations that the model takes, its own or borrowed."""
     if _DOSES not in problem.inputs.steps:
         return np.zeros(len(problem.regions), bool)
-    return (problem.inputs.steps[_DOSES] > 0).any(axis=0)
+    return problem.inputs.steps[_DOSES].max(axis=0) > 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """True infections and deaths, from reports, excess deaths and surveys: a module per sector."""
 
 from dataclasses import replace
-from functools import partial
 
 from epiloop.models.burden import (
     inputs,
@@ -44,7 +43,7 @@ def build(edition: int = 1, **replacements: Sector) -> Model:
     model = _first(replacements) if edition == 1 else pandemic.record(_first({}), replacements)
     if replacements and edition == 1:
         return model
-    return replace(model, options=(option,), rebuild=partial(build, **replacements))
+    return replace(model, options=(option,), rebuild=lambda edition: build(edition, **replacements))
 
 
 def _first(replacements: dict[str, Sector]) -> Model:

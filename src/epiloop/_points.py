@@ -19,7 +19,7 @@ from epiloop.data_pipeline.panel import Panel
 from epiloop.data_pipeline.published.companions_transfer import Interventions
 from epiloop.models.choices.catalogue import find_model
 from epiloop.models.choices.recipe import Recipe, plain_changes, warn_left_out
-from epiloop.models.choices.settings import checked_value, with_constants
+from epiloop.models.choices.settings import checked_value, with_constants, with_options
 from epiloop.models.problems.problem import Problem, lacking, without
 from epiloop.models.record import Model
 
@@ -101,6 +101,9 @@ def problem_at(
     )
     left_out = lacking(record, panel)
     point = find_point(params, record, without(record, panel, left_out))
+    if not isinstance(params, Fit) and (earlier := _earlier_edition(record, point)):
+        record, point = earlier, find_point(params, earlier, without(record, panel, left_out))
+        changes = plain_changes(record, set or {})
     left_out |= {key: why for key, why in point.without.items() if key in panel.regions}
     panel = without(record, panel, left_out)
     warn_left_out(left_out)
@@ -116,6 +119,16 @@ def problem_at(
             "on, use `epiloop forecast`."
         )
     return problem, values
+
+
+def _earlier_edition(model: Model, point: Point) -> Model | None:
+    """Return the first edition of a model, if the point has nothing that only the latest needs."""
+    for option in (x for x in model.options if x.name == "edition" and x.default != x.earlier):
+        first = with_options(model, {"edition": option.earlier})
+        later = {p.name for p in model.level("region")} - {p.name for p in first.parameters}
+        if later and not later & {*point.values}:
+            return first
+    return None
 
 
 def _same_reports(problem: Problem, fitted: Panel) -> bool:

@@ -14,6 +14,7 @@ from epiloop.data_pipeline.schema import tidy_evidence, tidy_variants
 from epiloop.data_pipeline.storing import day_numbers
 from epiloop.models import burden
 from epiloop.models.burden.pandemic import guide, variants
+from epiloop.models.choices.settings import with_constants
 from epiloop.models.priors.prior import Prior
 from epiloop.models.problems.problem import Problem
 from epiloop.models.simulation import simulate, simulate_evidence
@@ -190,6 +191,7 @@ def test_boosters_are_read_and_lower_fatality(panel, tmp_path):
     assert boosted["fresh"] > 1.2 * waned["fresh"] and boosted["current_ifr"] < waned["current_ifr"]
 
 
+@pytest.mark.slow
 def test_a_survey_finds_fewer_by_an_assay_that_fades(panel):
     rows = {"region": "US-OH", "kind": "seroprevalence", "start": "2021-07-01", "end": "2021-07-01"}
     rows |= {"value": [0.1, 0.2, 0.3], "assay": ["Abbott", "", "Roche"], "antibody": "anti-N"}
@@ -209,3 +211,18 @@ def test_data_beyond_the_model_get_a_warning(panel):
     quiet = replace(panel, series=panel.series.where(panel.series["date"] < DATES[-200], 0))
     for data, words in ((late, "after March 2023"), (odd, "Zeta 9"), (quiet, "nothing since")):
         assert any(x.grave and words in x.reason for x in burden.MODEL.limits(data))
+
+
+@pytest.mark.slow
+def test_without_following_the_epidemic_is_the_equations_own(panel):
+    free = with_constants(burden.MODEL, {"follow_reports": 0})
+    early = panel.select(["US-OH"], until="2020-09-30")
+    late = early.series["date"] > pd.Timestamp("2020-07-01")
+    surge = replace(early, series=early.series.assign(cases=early.series["cases"] * (1 + late)))
+    usual, higher = (Problem(free, data) for data in (early, surge))
+    assert np.isfinite(usual.terms["cases"].value).sum() > 25
+    assert not (
+        usual.inputs.steps["deaths_followed"].any() or usual.inputs.followed["deaths"].any()
+    )
+    found = [simulate(x, typical(x), ["true_cases"])["true_cases"][0, -1] for x in (usual, higher)]
+    assert found[0] > 1e4 and found[1] == pytest.approx(float(found[0]), rel=0.05)

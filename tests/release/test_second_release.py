@@ -10,7 +10,9 @@ import xarray as xr
 
 import epiloop
 from epiloop import _storage
+from epiloop._points import problem_at
 from epiloop.inference.checkpoint import Checkpoint
+from epiloop.models import burden
 
 HOME, SIZES = Path("../format3"), {"chains": 2, "warmup": 20, "draws": 10, "restarts": 0}
 OWN = {"model": "pinned_model:MODEL", **SIZES}
@@ -126,3 +128,16 @@ def test_a_tracker_run_forecasts_with_the_equations_that_it_was_fitted_with(stor
     new = epiloop.open_run(HOME / "tracker").forecast("2020-07-13", draws=8, seed=0)
     new = new[list(old)].mean("draw").to_dataframe(["region", "date"])
     np.testing.assert_allclose(new.loc[old.index], old, rtol=1e-8)
+
+
+def test_the_parameters_of_a_burden_run_keep_their_equations(stored):
+    fit, file = epiloop.open_run(HOME / "burden"), HOME / "burden" / "parameters.out"
+    problem, point = problem_at(fit.panel, file, model="burden")
+    assert problem.model.rates == fit.problem().model.rates
+    np.testing.assert_allclose(point["fatality"], fit.posterior.best["fatality"])
+
+
+def test_every_name_of_the_first_burden_can_still_be_set():
+    first = burden.build(edition=1)
+    for row in (*first.parameters, *first.constants):
+        assert burden.MODEL.quantity(row.name).name == row.name

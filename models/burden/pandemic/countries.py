@@ -140,7 +140,7 @@ class WithLenders:
         dates = pd.date_range(frame.dates[0], periods=len(frame.dates) + 1)
         share = variants.curves(days - self.lag, dates, panel.dates[-1])
         steps = {f"{name}_or_later": share[name][:-1] for name in variants.ERAS}
-        steps["subvariants"] = sum(share[name][:-1] for name in ("ba2", "ba5", "later"))
+        steps["subvariants"] = (share["ba2"] + share["ba5"] + share["later"])[:-1]
         rising = {name: np.diff(x, axis=0) for name, x in share.items()}
         steps["early_turnover"] = rising["alpha"] + rising["delta"]
         steps["omicron_turnover"] = rising["omicron"]
