@@ -143,7 +143,8 @@ def _lanes_maker(
     arrays, names = Arrays.of(problem, observed=False), problem.model.replayed
     onward = [Onward(problem, knots, grid.given, grid.shape[0], seed) for knots in problem.walks]
     if replaying := names and problem.history:
-        history = replace(replaying, until=problem.until)
+        panel, until = replaying.panel.select(problem.regions), problem.until
+        history = replace(replaying, panel=panel, until=until, fitting=problem.fitting)
         before = _Grid(history, parameters, draws=grid.shape[0])
         lanes_before = _lanes_maker(history, before, parameters, seed)
         solved_before = _block_solver(history, before, names)

@@ -110,8 +110,14 @@ def problem_at(
     if isinstance(params, Fit):
         for warning in params.findings.about(panel.regions).only("last_fitted_day").warnings:
             logging.getLogger("epiloop").warning("%s", warning)
-    record = with_constants(record, point.constants_for(record, panel) | changes)
-    problem = Problem(record, panel, solver or recipe.solver, vensim=vensim)
+    as_fitted = with_constants(record, point.constants_for(record, panel))
+    problem = Problem(
+        with_constants(as_fitted, changes), panel, solver or recipe.solver, vensim=vensim
+    )
+    needed = {p.name for p in as_fitted.parameters} & {*changes}
+    if record.replayed and changes and needed <= {*point.values}:
+        # A change asks what would have happened. Following the reports again would undo it.
+        problem = replace(problem, history=Problem(as_fitted, panel, problem.solver))
     values = point.on(problem)
     if isinstance(params, Fit) and record.walks and not _same_reports(problem, params.panel):
         logging.getLogger("epiloop").warning(

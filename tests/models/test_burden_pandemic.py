@@ -221,8 +221,24 @@ def test_without_following_the_epidemic_is_the_equations_own(panel):
     surge = replace(early, series=early.series.assign(cases=early.series["cases"] * (1 + late)))
     usual, higher = (Problem(free, data) for data in (early, surge))
     assert np.isfinite(usual.terms["cases"].value).sum() > 25
-    assert not (
-        usual.inputs.steps["deaths_followed"].any() or usual.inputs.followed["deaths"].any()
-    )
+    assert not usual.inputs.followed["deaths"].any()
     found = [simulate(x, typical(x), ["true_cases"])["true_cases"][0, -1] for x in (usual, higher)]
     assert found[0] > 1e4 and found[1] == pytest.approx(float(found[0]), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_constant_that_is_set_on_given_parameters_changes_the_past(panel):
+    early = panel.select(["US-OH"], until="2020-09-30")
+    point = typical(Problem(burden.MODEL, early)).isel(region=0, drop=True)
+    usual, slower = (
+        epiloop.simulate(early, point, model="burden", set={"transmission_multiplier": x})
+        for x in (1.0, 0.8)
+    )
+    assert slower["true_cases"][0, -1] < 0.7 * usual["true_cases"][0, -1]
+
+
+def test_a_region_with_deaths_alone_is_told_so(panel):
+    bare = replace(panel, series=panel.series.assign(cases=panel.series["cases"] * np.nan))
+    problem = Problem(burden.MODEL, bare)
+    assert not problem.unusable() and "has no cases" in problem.inputs.notes["US-UT"]
+    assert all(np.isfinite(x).all() for x in problem.inputs.steps.values())

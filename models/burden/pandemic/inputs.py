@@ -18,6 +18,7 @@ FREE_DAYS = 28
 """Infections follow the reports until this long before their end. Then the equations take over."""
 TESTING_WANES = pd.Timestamp("2022-01-01")
 _PERIODS = ("latent_period", "infectious_period", "detection_delay")
+_NO_CASES = "has no cases, so a multiple of its deaths stands in for them."
 _NOISY = 10.0  # reports a day, at which their growth says half as much as that of many
 _TEST_SMOOTHING, _ANCHOR_DAYS = 6.0, 91
 
@@ -102,4 +103,10 @@ def inputs(panel: Panel, frame: Frame) -> Inputs:
     regional = {**found.regional, **regional}
     del regional["usual_cases"]
     followed = {"cases": time <= regional["followed_until"], "deaths": steps["deaths_followed"] > 0}
-    return replace(found, steps={**found.steps, **steps}, regional=regional, followed=followed)
+    notes = dict(found.notes)
+    for region in np.array(panel.regions)[~(np.nansum(reports["cases"], axis=0) > 0)].tolist():
+        notes[region] = (
+            f"{_NO_CASES} {'It also ' * (region in notes)}{notes.get(region, '')}".strip()
+        )
+    steps = {**found.steps, **steps}
+    return replace(found, steps=steps, regional=regional, followed=followed, notes=notes)

@@ -1,8 +1,8 @@
 """Testing: the shares of infections and of deaths that are reported.
 
-The odds that an infection is reported rise with the day's tests, and fall as more of them are
-positive. Both odds are lower where tests are usually few and where many die early of chronic
-disease, which stands for the reach of the health system. Obesity stands for income.
+The share of infections reported rises with the day's tests, and falls as more of them are positive.
+Both shares are lower where tests are usually few and where many die early of chronic disease, which
+stands for the reach of the health system. Obesity and age stand for income.
 """
 
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ PARAMETERS = (
     factor("alpha_reporting", "ratio", 1.0, 0.15),
     factor("delta_reporting", "ratio", 1.0, 0.15),
     factor("omicron_reporting", "ratio", 0.7, 0.25),
-    factor("home_testing", "ratio of odds", 0.7, 0.15),
+    factor("home_testing", "ratio", 0.7, 0.15),
     factor("death_odds", "reported/missed", 1.15, 0.2),
     slope("testing_on_deaths", 0.5, 0.2),
     slope("chronic_on_deaths", 2.7, 0.7),
@@ -53,7 +53,7 @@ def _ceiling(ratio: Array) -> Array:
 
 
 def derive(v: Values) -> Variables:
-    """Find the region's log odds. Care seeking scales both: a weak health system misses both."""
+    """Find the region's usual shares. Care seeking scales both: a weak health system misses both."""
     reach, testing = log(v.reference_chronic / v.chronic), log(v.usual_tests / v.reference_tests)
     seeking = log_with_country(v, "care_seeking")
     cases = seeking + log(v.case_odds) + v.obesity_on_cases * log(v.obesity / v.reference_obesity)

@@ -1,8 +1,8 @@
 """Infection: by the equations and a drift, which the reports set for as long as there are any.
 
 The drift is a random walk. Sampling its steps over three years is slow, since each one moves all
-later waves. So the fit changes variables: infections are those that give the reports, the drift is
-what the equations then need, and the walk's prior is paid on that. A scenario replays that drift.
+later waves. So infections are those that give the reports, the drift is what the equations then
+need, and a tempered form of the walk's prior is paid on that. A scenario replays that drift.
 """
 
 import jax.numpy as jnp
