@@ -53,7 +53,7 @@ def _ceiling(ratio: Array) -> Array:
 
 
 def derive(v: Values) -> Variables:
-    """Find the region's usual shares. Care seeking scales both: a weak health system misses both."""
+    """Find the usual shares. Care seeking scales both, since a weak health system misses both."""
     reach, testing = log(v.reference_chronic / v.chronic), log(v.usual_tests / v.reference_tests)
     seeking = log_with_country(v, "care_seeking")
     cases = seeking + log(v.case_odds) + v.obesity_on_cases * log(v.obesity / v.reference_obesity)
