@@ -137,10 +137,10 @@ def test_a_state_has_the_prior_of_a_country_and_shares_most_of_it(problem):
         assert np.hypot(own[0], shared) == pytest.approx(own[2]) and shared > own[0]
     point = typical(problem)
     usual, higher = (
-        simulate(problem, point.assign(fatality_in_USA=x), ["current_ifr"], dates=["2020-08-01"])
+        simulate(problem, point.assign(fatality_in_USA=x), ["prior_ifr"], dates=["2020-08-01"])
         for x in (1.0, 2.0)
     )
-    np.testing.assert_allclose((higher / usual)["current_ifr"][:, 0], [2, 2, 1], rtol=1e-6)
+    np.testing.assert_allclose((higher / usual)["prior_ifr"][:, 0], [2, 2, 1], rtol=1e-6)
 
 
 def test_infections_follow_the_reports_and_count_reinfections(panel, problem, run):
@@ -182,13 +182,13 @@ def test_boosters_are_read_and_lower_fatality(panel, tmp_path):
     assert read.series["boosters"].sum() == 3e6 and list(read.constants["country"]) == ["USA"]
     plain = replace(read, series=read.series.drop_vars("boosters"))
     boosted, waned = (
-        simulate(x := Problem(burden.MODEL, data), typical(x), ["fresh", "current_ifr"]).sel(
+        simulate(x := Problem(burden.MODEL, data), typical(x), ["fresh", "prior_ifr"]).sel(
             date="2022-05-01"
         )
         for data in (read, plain)
     )
     assert "fatality_in_USA" in {p.name for p in x.model.parameters}
-    assert boosted["fresh"] > 1.2 * waned["fresh"] and boosted["current_ifr"] < waned["current_ifr"]
+    assert boosted["fresh"] > 1.3 * waned["fresh"] and boosted["prior_ifr"] < waned["prior_ifr"]
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ def test_a_tracker_run_forecasts_with_the_equations_that_it_was_fitted_with(stor
 def test_the_parameters_of_a_burden_run_keep_their_equations(stored):
     fit, file = epiloop.open_run(HOME / "burden"), HOME / "burden" / "parameters.out"
     problem, point = problem_at(fit.panel, file, model="burden")
-    assert problem.model.rates == fit.problem().model.rates
+    assert problem.model.parameters == fit.problem().model.parameters
     np.testing.assert_allclose(point["fatality"], fit.posterior.best["fatality"])
 
 

@@ -119,6 +119,6 @@ def with_variant(panel, since):
 )
 def test_burden_names_what_is_beyond_it_also_in_an_older_run(panel, expected):
     older = {"model": "burden", "findings": []}
-    found = list(recorded(older, panel, diagnose(totals(1e5))))
+    found = list(recorded(older, panel, diagnose(totals(1e5))).only("beyond_model"))
     assert [f.level for f in found] == [level for level, _ in expected]
     assert all(words in f.reason for f, (_, words) in zip(found, expected, strict=True))
