@@ -85,7 +85,7 @@ def scores() -> None:
 
 
 def hidden() -> None:
-    """Regions share no parameter, so hiding a third at a time is the same as hiding them all."""
+    """The fit has those countries alone, and no excess deaths at all."""
     table = at_published()
     regions = table["region"][table["kind"].eq(DEATHS) & table["left_out"].eq("")]
     score(fit("hidden", regions=list(regions)))

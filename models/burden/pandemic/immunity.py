@@ -10,8 +10,8 @@ from epiloop.models.sector import Sector
 
 # fmt: off
 PARAMETERS = (
-    factor("omicron_escape", "log ratio", 0.8, 0.06),
-    factor("subvariant_escape", "log ratio", 0.45, 0.08),
+    factor("omicron_escape", "log ratio", 0.8, 0.04),
+    factor("subvariant_escape", "log ratio", 0.45, 0.04),
 )
 CONSTANTS = (
     Constant("immunity_duration", "days", 700.0, low=2),

@@ -24,10 +24,10 @@ PARAMETERS = (
     factor("fatality_level", "ratio", 0.52, 0.035),
     slope("age_on_fatality", 1.15, 0.08),
     slope("obesity_on_fatality", 0.5, 0.08),
-    slope("chronic_on_fatality", 0.0, 0.2),
+    slope("chronic_on_fatality", 0.0, 0.08),
     factor("alpha_level", "ratio", 0.75, 0.05),
-    factor("delta_level", "ratio", 0.85, 0.05),
-    factor("omicron_level", "ratio", 0.1, 0.04),
+    factor("delta_level", "ratio", 0.85, 0.04),
+    factor("omicron_level", "ratio", 0.15, 0.06),
 )
 _ELSEWHERE = ("registration_delay", *(p.name for p in PARAMETERS))
 CONSTANTS = (

@@ -2,7 +2,7 @@
 
 from epiloop.models.quantities import Parameter
 
-_REACH = 6.0  # standard deviations from a prior's centre to its bounds, which it then never feels
+_REACH = 10.0  # standard deviations from a prior's centre to its bounds, which it then never feels
 
 
 def factor(name: str, unit: str, centre: float, sd: float) -> Parameter:

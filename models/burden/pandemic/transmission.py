@@ -11,7 +11,7 @@ from jaxtyping import Array
 from epiloop.models.burden import transmission as first
 from epiloop.models.burden.pandemic.priors import factor, slope
 from epiloop.models.burden.pandemic.variants import ERAS
-from epiloop.models.numerics import TINY, at_least, divide, log, log1p
+from epiloop.models.numerics import TINY, at_least, at_most, divide, log, log1p
 from epiloop.models.quantities import HIDDEN, Constant, Parameter, Values, Variables
 from epiloop.models.sector import Sector
 
@@ -29,6 +29,8 @@ _ELSEWHERE = ("weather_sensitivity", "immunity_duration", "heterogeneity")
 CONSTANTS = (
     *(c for c in first.CONSTANTS if c.name not in _ELSEWHERE),
     Constant("most_hazard", "1/day", 0.2, low=0.01),
+    Constant("endemic_susceptible", "fraction", 0.3, low=0.01, high=1),
+    Constant("endemic_error", "log ratio", 0.4, low=1e-3),
     Constant("drift_weight", "exponent", 0.1, high=1),
     Constant("drift_smoothing", "days", 7.0, low=1),
 )
@@ -36,8 +38,9 @@ CONSTANTS = (
 
 KNOT_DAYS = 14
 ROUGHNESS = f"{HIDDEN}drift prior"
-"""The log density a day of the followed drift's steps, and of the hazard that the reports need."""
+"""The log density a day of the followed drift's steps, and of the share susceptible."""
 _TAILS = 4.0  # degrees of freedom of those steps: a backlog of reports is no real jump
+_ENDEMIC = (_TAILS + 1) / 2 * KNOT_DAYS / 90  # so that the share susceptible counts once in 90 days
 _WALL = 4.0  # of the penalty on needing more of the susceptible in a day than `most_hazard`
 
 
@@ -80,6 +83,10 @@ def rates(v: Values) -> tuple[Variables, Variables]:
     step = speed * KNOT_DAYS / at_least(v.drift_step, TINY**0.25)
     roughness = v.drift_weight * (_TAILS + 1) / 2 * log1p(step**2 / _TAILS)
     strain = _WALL * log1p((wanted / v.most_hazard) ** 2) ** 2
+    # Hardly anything but immunity held Omicron. Without this, a fit would know only that the
+    # susceptible must not run out, and many regions together would all back away from that.
+    room = log(v.share_susceptible / v.endemic_susceptible) / v.endemic_error
+    strain += at_most(v.subvariants, 1.0) * _ENDEMIC * log1p(room**2 / _TAILS)
 
     unexplained = jnp.exp(drift + v.drift + outside)
     hazard = pressure * unexplained
