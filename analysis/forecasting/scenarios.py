@@ -156,10 +156,8 @@ def apply(scenario: Scenario, problem: Problem, scheduled: Iterable[str] = ()) -
     """
     problem = replace(problem, fitting=False) if problem.fitting else problem
     model = vaccination.with_levers(problem.model)
-    scheduled = list(scheduled)
-    if model.replayed and (
-        scheduled or scenario.interventions or {*scenario.include} - {"baseline"}
-    ):
+    scheduled, included = list(scheduled), {*scenario.include} - {"baseline"}
+    if model.replayed and (scheduled or included or scenario.interventions):
         problem = replace(problem, history=problem.history or problem)
     edits = [edit for name in scenario.include for edit in _built_in(name, problem, model)]
     for number, intervention in enumerate(scenario.interventions, start=1):

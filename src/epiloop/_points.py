@@ -20,6 +20,7 @@ from epiloop.data_pipeline.published.companions_transfer import Interventions
 from epiloop.models.choices.catalogue import find_model
 from epiloop.models.choices.recipe import Recipe, plain_changes, warn_left_out
 from epiloop.models.choices.settings import checked_value, with_constants, with_options
+from epiloop.models.problems.completion import without_absent
 from epiloop.models.problems.problem import Problem, lacking, without
 from epiloop.models.record import Model
 
@@ -92,6 +93,8 @@ def problem_at(
     if isinstance(params, Fit):
         recipe, data = replace(params._recipe, set={}), params.panel if data is None else data
         record = recipe.record(model or params._given)
+        if record.for_data and data is params.panel:  # some of its regions borrow as they did
+            record = without_absent(record, data)
     else:
         record = find_model(model or "nations")
         recipe = Recipe(solver=record.solver)

@@ -49,19 +49,13 @@ def _doubt(panel: Panel, name: str) -> pd.Series:
 
 def country_parameters(parameters: tuple[Parameter, ...], panel: Panel) -> tuple[Parameter, ...]:
     """Return a shared factor for each country that has parts, on each parameter of `WITHIN`."""
-    known = countries(panel)
-    return tuple(
-        Parameter(
-            *(f"{p.name}_in_{country}", p.unit, p.low, p.high, 1.0, "log10"),
-            shared=True,
-            sd=p.sd
-            * math.sqrt(1 - WITHIN[p.name] ** 2)
-            * _doubt(panel, p.name)[parts.index].mean(),
-        )
-        for country, parts in known.groupby(known)
-        for p in parameters
-        if country and p.name in WITHIN and p.sd
-    )
+    known, found = countries(panel), []
+    for country, parts in known[known != ""].groupby(known):
+        for p in (p for p in parameters if p.name in WITHIN):
+            share = math.sqrt(1 - WITHIN[p.name] ** 2) * _doubt(panel, p.name)[parts.index].mean()
+            name, sd = f"{p.name}_in_{country}", p.sd and p.sd * share
+            found.append(Parameter(name, p.unit, p.low, p.high, 1.0, "log10", shared=True, sd=sd))
+    return tuple(found)
 
 
 def log_with_country(v: Values, name: str) -> Array:

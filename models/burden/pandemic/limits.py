@@ -19,12 +19,13 @@ _MUCH = 0.1  # of a region's sequences
 
 
 def limits(panel: Panel) -> Iterator[Limit]:
-    last, borrowed = panel.dates[-1], Lenders.of(panel).borrowed
-    for kind, lenders in borrowed.items():
-        for region, lender in (
-            lenders.items() if kind != "variants" or last > _FIRST_VARIANT else ()
-        ):
+    last, lenders = panel.dates[-1], Lenders.of(panel)
+    for kind, borrowed in lenders.borrowed.items() if last > _FIRST_VARIANT else ():
+        for region, lender in borrowed.items():
             yield Limit(region, f"has no data on {kind}, and borrows those of {lender}.", "", False)
+    for region in panel.regions if last > _FIRST_VARIANT else ():
+        if not lenders.doses["vaccinations"][region].any():
+            yield Limit(region, "has no vaccinations in its data, so none is assumed.", "", False)
     unknown = panel.variants[panel.variants["variant"].map(rung_of).isna().astype(bool)]
     samples = panel.variants.groupby("region")["date"].nunique()
     for region, rows in unknown.groupby("region"):
@@ -37,9 +38,8 @@ def limits(panel: Panel) -> Iterator[Limit]:
     for region, days, any_at_all in zip(panel.regions, silent, reported.any(0), strict=True):
         if last > LAST_KNOWN:
             reason = f"has data after {LAST_KNOWN:%B %Y}, whose variants and testing are not known."
-            yield Limit(
-                region, reason, f"Do not quote later totals, or --until {LAST_KNOWN.date()}."
-            )
+            advice = f"Do not quote later totals, or fit --until {LAST_KNOWN.date()}."
+            yield Limit(region, reason, advice)
         elif any_at_all and days > _LONG_SILENCE and last.year > 2020:
             reason = f"has reported nothing since {panel.dates[-1 - days]:%Y-%m-%d}."
             yield Limit(region, reason, "If the epidemic went on, its totals may miss that.")
