@@ -242,3 +242,11 @@ def test_a_region_with_deaths_alone_is_told_so(panel):
     problem = Problem(burden.MODEL, bare)
     assert not problem.unusable() and "has no cases" in problem.inputs.notes["US-UT"]
     assert all(np.isfinite(x).all() for x in problem.inputs.steps.values())
+
+
+def test_few_reports_of_omicron_get_a_note(panel):
+    unseen = replace(panel, series=panel.series.assign(cases=panel.series["cases"] / 100))
+    told = [
+        any("spread freely" in x.reason for x in burden.MODEL.limits(y)) for y in (panel, unseen)
+    ]
+    assert told == [False, True]

@@ -15,6 +15,8 @@ LAST_KNOWN = pd.Timestamp("2023-03-31")
 """The ladder of variants, and the priors on reporting, reach about this far."""
 _LONG_SILENCE = 90  # days
 _FIRST_VARIANT = pd.Timestamp(LADDER[0].date) - pd.Timedelta(days=LADDER[0].spread)
+_ENDEMIC = pd.Timestamp(LADDER[3].date)
+_FEW_CASES = 0.01  # a person
 _MUCH = 0.1  # of a region's sequences
 
 
@@ -26,6 +28,7 @@ def limits(panel: Panel) -> Iterator[Limit]:
     for region in panel.regions if last > _FIRST_VARIANT else ():
         if not lenders.doses["vaccinations"][region].any():
             yield Limit(region, "has no vaccinations in its data, so none is assumed.", "", False)
+    yield from _unseen_omicron(panel)
     unknown = panel.variants[panel.variants["variant"].map(rung_of).isna().astype(bool)]
     samples = panel.variants.groupby("region")["date"].nunique()
     for region, rows in unknown.groupby("region"):
@@ -43,3 +46,16 @@ def limits(panel: Panel) -> Iterator[Limit]:
         elif any_at_all and days > _LONG_SILENCE and last.year > 2020:
             reason = f"has reported nothing since {panel.dates[-1 - days]:%Y-%m-%d}."
             yield Limit(region, reason, "If the epidemic went on, its totals may miss that.")
+
+
+def _unseen_omicron(panel: Panel) -> Iterator[Limit]:
+    """Few reports may mean few tests or few infections, and the model takes them for few tests."""
+    if panel.dates[-1] > _ENDEMIC and "cases" in panel.series:
+        cases = np.nansum(panel.values("cases")[panel.dates >= LADDER[2].date], axis=0)
+        few = cases < _FEW_CASES * panel.constants["population"][panel.regions]
+        reason = (
+            f"has reported under {_FEW_CASES:.0%} of its people as cases of Omicron, which the "
+            "model takes to have spread freely all the same."
+        )
+        advice = "Where it was kept out, infections and deaths are far too high."
+        yield from (Limit(key, reason, advice, grave=False) for key in few.index[few])
