@@ -173,7 +173,7 @@ def test_a_scenario_replays_the_drift_and_so_can_change_the_past(run):
     assert (changed["daily_infections"][:, -1] < usual["daily_infections"][:, -1] / 2).all()
 
 
-def test_boosters_are_read_and_lower_fatality(panel, tmp_path):
+def test_boosters_are_read_and_lower_the_risk(panel, tmp_path):
     table = panel.series.sel(region="US-OH").to_dataframe().assign(population=PEOPLE, country="USA")
     table["total_boosters"] = (0.005 * PEOPLE * (DATES >= "2022-01-01").cumsum()).clip(max=3e6)
     table.assign(region="Ohio").to_csv(tmp_path / "ohio.csv")
@@ -182,13 +182,15 @@ def test_boosters_are_read_and_lower_fatality(panel, tmp_path):
     assert read.series["boosters"].sum() == 3e6 and list(read.constants["country"]) == ["USA"]
     plain = replace(read, series=read.series.drop_vars("boosters"))
     boosted, waned = (
-        simulate(x := Problem(burden.MODEL, data), typical(x), ["fresh", "prior_ifr"]).sel(
-            date="2022-05-01"
-        )
+        simulate(
+            x := Problem(burden.MODEL, data), typical(x), ["share_susceptible", "left_by_vaccines"]
+        ).sel(date="2022-05-01")
         for data in (read, plain)
     )
     assert "fatality_in_USA" in {p.name for p in x.model.parameters}
-    assert boosted["fresh"] > 1.3 * waned["fresh"] and boosted["prior_ifr"] < waned["prior_ifr"]
+    ratio = boosted / waned
+    assert ratio["share_susceptible"] < 0.95
+    assert ratio["share_susceptible"] * ratio["left_by_vaccines"] < 0.95  # deaths an exposure
 
 
 @pytest.mark.slow
