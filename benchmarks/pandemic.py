@@ -164,7 +164,12 @@ def unaided(bench: Bench, places: str) -> Iterator[Figure]:
     if (problem.evidence["kind"] == SURVEYS).any():
         sys.exit("This run was given surveys, so they cannot score it.")
     surveys = read_evidence(bench.surveys(places), run.panel)
-    yield from against_surveys(places, compare(problem, run.posterior, surveys))
+    table = compare(problem, run.posterior, surveys)
+    yield from against_surveys(places, table)
+    # The model's form and priors were chosen on every second surveyed place, from the first.
+    others = table[table["region"].isin(sorted(surveys["region"].unique())[1::2])]
+    for figure in against_surveys(places, others):
+        yield Figure(f"  of places that chose nothing: {figure.name}", figure.measured)
     totals = totals_table(problem, run.posterior).loc[problem.regions]
     below = (totals["true_cases"] < totals["reported_cases"]).sum()
     yield Figure("regions with fewer true than reported cases", below, most=0)
