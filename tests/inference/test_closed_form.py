@@ -122,5 +122,5 @@ def test_a_region_whose_solve_fails_is_named_and_the_others_keep_their_result(li
 @pytest.mark.slow
 def test_one_region_can_be_fitted(lines):
     problem = lines.problem(1)
-    fit = infer(problem, Settings(draws=300, warmup=80, restarts=0))
+    fit = infer(problem, Settings(draws=900, warmup=80, restarts=0))
     lines.assert_within_monte_carlo_error(lines.flat(fit.draws), *lines.exact(problem))

@@ -10,6 +10,7 @@ from epiloop.inference.diagnostics.pareto import pareto_k
 from epiloop.inference.diagnostics.verdict import diagnose
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
+from epiloop.models import burden
 from epiloop.inference.variational import _clipped_by_region
 
 
@@ -37,7 +38,7 @@ def test_a_guide_that_is_too_narrow_is_named(lines):
 @pytest.mark.slow
 def test_a_total_that_is_too_narrow_is_named_whatever_pareto_k_says(shared):
     fits = [
-        epiloop.fit("nations-2020", model="burden", regions=["ESP"], method=method)
+        epiloop.fit("nations-2020", model=burden.build(edition=1), regions=["ESP"], method=method)
         for method in ("svi", "nuts")
     ]
     quick, exact = (float(np.log(x.posterior.draws["true_cases"]).std()) for x in fits)

@@ -241,7 +241,9 @@ def test_weekly_terms_and_evidence_are_those_of_a_fit_to_the_same_data():
         log_likelihood(problem, point),
     )
     np.testing.assert_allclose(found["cases"][::-7][:20], wanted["cases"].T[::-1][:20], rtol=1e-9)
-    np.testing.assert_allclose(-found["penalty"], wanted["total_cases"] + wanted["total_deaths"])
+    payoffs = sum(wanted[p.label].sum("date") for p in problem.model.payoffs)
+    penalties = wanted["total_cases"] + wanted["total_deaths"]
+    np.testing.assert_allclose(found["penalty"], payoffs - penalties)
 
     surveys = problem.panel.evidence["kind"] == "seroprevalence"
     halved = problem.panel.evidence["value"].where(~surveys, lambda x: x / 2)
