@@ -10,8 +10,8 @@ from epiloop.inference.diagnostics.pareto import pareto_k
 from epiloop.inference.diagnostics.verdict import diagnose
 from epiloop.inference.run import infer
 from epiloop.inference.settings import Settings
-from epiloop.models import burden
 from epiloop.inference.variational import _clipped_by_region
+from epiloop.models import burden
 
 
 def test_the_guides_find_each_regions_normal_given_what_is_held(lines):
