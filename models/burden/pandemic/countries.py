@@ -88,7 +88,7 @@ class Lenders:
     def of(cls, panel: Panel) -> "Lenders":
         country, table = countries(panel), panel.variants
         family = country.mask(country == "", country.index.to_series())
-        named = table[table["variant"].map(variants.rung_of).notna().astype(bool)]
+        named = table[variants.rungs(table).notna()]
         own = dict(list(named.groupby("region")))
         pooled = dict(list(named.groupby(named["region"].map(family))))
         world = variants.takeover_days(named[:0])

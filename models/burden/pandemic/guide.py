@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from epiloop.data_pipeline.preparing.counts import find_backlogs, spread_backlogs
+from epiloop.models.timeline import interpolated
 
 _NARROW, _WIDE = 5.0, 14.0  # days, the standard deviations of two Gaussian smoothers
 _ROUNDS = 6  # of Richardson-Lucy. They undo about 80% of the blur of a wave that lasts a month
@@ -23,11 +24,8 @@ def smoothed(series: np.ndarray, days: float) -> np.ndarray:
 
 def bridged(series: np.ndarray) -> np.ndarray:
     """Fill gaps along straight lines, and hold both ends. A region with no values gets 0."""
-    day, filled = np.arange(len(series)), np.zeros(series.shape)
-    for place, own in enumerate(series.T):
-        if (known := np.isfinite(own)).any():
-            filled[:, place] = np.interp(day, day[known], own[known])
-    return filled
+    day = np.arange(len(series))
+    return interpolated(day, day, series)
 
 
 def without_backlogs(reports: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 from epiloop.data_pipeline.changes import some
 from epiloop.data_pipeline.panel import Panel
 from epiloop.models.burden.pandemic.countries import Lenders
-from epiloop.models.burden.pandemic.variants import LADDER, rung_of
+from epiloop.models.burden.pandemic.variants import LADDER, rungs
 from epiloop.models.record import Limit
 
 LAST_KNOWN = pd.Timestamp("2023-03-31")
@@ -29,7 +29,7 @@ def limits(panel: Panel) -> Iterator[Limit]:
         if not lenders.doses["vaccinations"][region].any():
             yield Limit(region, "has no vaccinations in its data, so none is assumed.", "", False)
     yield from _unseen_omicron(panel)
-    unknown = panel.variants[panel.variants["variant"].map(rung_of).isna().astype(bool)]
+    unknown = panel.variants[rungs(panel.variants).isna()]
     samples = panel.variants.groupby("region")["date"].nunique()
     for region, rows in unknown.groupby("region"):
         if rows["share"].sum() > _MUCH * samples[region]:

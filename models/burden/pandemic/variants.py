@@ -52,6 +52,11 @@ def rung_of(name: str) -> float:
     return max(found) if found else 0 if means(UNNAMED_VARIANT, name) else np.nan
 
 
+def rungs(table: pd.DataFrame) -> pd.Series:
+    """Return `rung_of` for each row of `Panel.variants`."""
+    return table["variant"].map({name: rung_of(name) for name in table["variant"].unique()})
+
+
 def takeover_days(table: pd.DataFrame, usual: np.ndarray | None = None) -> np.ndarray:
     """Return the day number on which each rung passes half, from rows of `Panel.variants`.
 
@@ -59,7 +64,7 @@ def takeover_days(table: pd.DataFrame, usual: np.ndarray | None = None) -> np.nd
     are pooled. Where Omicron's lineages are not told apart, their days stay the usual ones.
     """
     days = day_numbers([rung.date for rung in LADDER]) * 1.0 if usual is None else usual.copy()
-    place = table["variant"].map({name: rung_of(name) for name in table["variant"].unique()})
+    place = rungs(table)
     table, place = table[place.notna()], place.dropna().to_numpy(float)
     size = table["total_sequences"].fillna(np.inf).clip(lower=1e-9).to_numpy(float)
     weight = table["share"].fillna(0).to_numpy(float) / (1 / size + 1 / _MOST_SEQUENCES)
