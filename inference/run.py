@@ -23,7 +23,6 @@ from epiloop.inference.optimise.schur import Free
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.sample import constants, samplers
 from epiloop.inference.sample.driver import Driver
-from epiloop.inference.sample.earlier import labels, load_earlier
 from epiloop.inference.sample.interface import Setup, Sweep
 from epiloop.inference.sample.run import Run, State
 from epiloop.inference.sample.tuning.warmup import Schedule
@@ -80,7 +79,7 @@ class _Fit:
                 peaks = evolve(self.target, target, self.pool, peaks, self.settings.seed)
         return results.best_fit(target, peaks, self._free("sample", "estimate"))
 
-    def posterior(self, init: xr.Dataset | None, tuning: Path | None) -> Posterior:
+    def posterior(self, init: xr.Dataset | None) -> Posterior:
         """Search, warm up, draw from the frozen kernel, and go round again for what fails."""
         settings, target = self.settings, self.target
         if settings.method == "svi":
@@ -88,9 +87,8 @@ class _Fit:
         cheaper = target if target.nearly_normal else target.in_single_precision()
         with self._timed("search"):
             found = self._search(cheaper, init).for_sampling()
-        earlier = load_earlier(tuning, target.prior) if tuning else None
         sizes = settings.seed, settings.chains
-        setup = Setup(target, self.pool, self._free("sample"), found.peaks, *sizes, earlier)
+        setup = Setup(target, self.pool, self._free("sample"), found.peaks, *sizes)
         with self._timed("warmup"):
             # Chains from a search that was cut short are not those of the fit, and are not saved.
             run = self._run(setup, self.checkpoint if found.finished else Checkpoint(None))
@@ -103,12 +101,9 @@ class _Fit:
         return posterior if run.frozen and found.finished else results.still_tuning(posterior)
 
     def _run(self, setup: Setup, checkpoint: Checkpoint) -> Run[Any]:
-        settings, prior = self.settings, self.target.prior
-        sampler = samplers.choose(settings, setup)
+        settings, sampler = self.settings, samplers.choose(self.settings, setup)
 
         def begin() -> State[Any]:
-            names = {"regions": prior.regions, "parameters": labels(prior.regional)}
-            checkpoint.save("plan", names)
             return State(*sampler.init(), Schedule.first(setup, settings.warmup, settings.draws))
 
         return Run(sampler, checkpoint, begin)
@@ -167,7 +162,6 @@ def infer(
     settings: Settings,
     *,
     init: xr.Dataset | None = None,
-    tuning: Path | None = None,
     checkpoint: Path | None = None,
     progress: Progress = silent,
     scheduler: str | None = None,
@@ -180,9 +174,6 @@ def infer(
     ----------
     init
         A point to start from. Regions that it lacks are searched from nothing.
-    tuning
-        The checkpoint folder of a fit to like data. If its tuning suits, warm-up starts from that
-        and is shorter.
     checkpoint
         A folder for progress. The same call resumes from it, and one with more draws or minutes
         goes further. The caller must see that nothing else has changed.
@@ -202,7 +193,7 @@ def infer(
             kept = Checkpoint(checkpoint)
             fit = _Fit(problem, settings, target, pool, kept, progress, deadline, persistent)
             try:
-                posterior = fit.best_fit(init) if best else fit.posterior(init, tuning)
+                posterior = fit.best_fit(init) if best else fit.posterior(init)
                 break
             except NoStartError as error:
                 failed |= dict.fromkeys(error.args[0], reason)

@@ -62,7 +62,7 @@ class Target:
     @cached_property
     def by_region(self) -> list[np.ndarray]:
         """The data in use, with each region's together in memory, which makes copying quick."""
-        return [np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in self.data.in_use()]
+        return [np.ascontiguousarray(x.reshape(-1, x.shape[-1]).T) for x in self.data.in_use()]
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -93,7 +93,7 @@ class Target:
         if (block := getattr(self._kept, purpose, None)) is None:
             setattr(self._kept, purpose, block := Block(self, region, dtype))
         else:
-            block.assign(np.arange(len(region)), region)
+            block.assign_all(region)
         return block
 
     def surrogate(self, region: np.ndarray, number: int = 0) -> "Block":
@@ -117,6 +117,15 @@ class Target:
         """Return each lane's log-likelihood, minus infinity if its solve failed, and its totals."""
         block = self._exact if exact else self.surrogate
         return self._by_block(region, lambda lanes: block(region[lanes]).score(values[lanes]))
+
+    def scores(self, values: np.ndarray, region: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        """Like `score`, of (point, lane, value) values. A block's data are gathered only once."""
+
+        def run(lanes: np.ndarray) -> Any:
+            found = map(self._exact(region[lanes]).score, values[:, lanes])
+            return jax.tree.map(lambda *x: np.stack(x, 1), *found)
+
+        return jax.tree.map(np.transpose, self._by_block(region, run))
 
     def gradient(
         self, values: np.ndarray, region: np.ndarray, *, exact: bool = True
@@ -151,18 +160,23 @@ class Block:
         self._kernels = target.kernels
         data = jax.tree.map(lambda x: np.take(x, region, axis=-1), target.data)
         self._data = data._replace(daily=data.daily.astype(dtype, copy=False))
-        self._sources = list(zip(self._data.in_use(), target.by_region, strict=True))
+        by_lane = [x.reshape(-1, len(region), copy=False) for x in self._data.in_use()]
+        self._sources = list(zip(by_lane, target.by_region, strict=True))
         self._region = np.array(region)
 
-    def assign(self, lanes: Any, regions: Any) -> None:
-        """Give one lane or several to other regions, for scores and gradients."""
-        lanes, regions = np.atleast_1d(lanes, regions)
-        changed = self._region[lanes] != regions
-        if changed.any():
-            lanes, regions = lanes[changed], regions[changed]
-            self._region[lanes] = regions
+    def assign(self, lane: int, region: int) -> None:
+        """Give one lane to another region, for scores and gradients."""
+        if self._region[lane] != region:
+            self._region[lane] = region
             for own, source in self._sources:
-                own[..., lanes] = np.moveaxis(source[regions], 0, -1)
+                own[:, lane] = source[region]
+
+    def assign_all(self, region: np.ndarray) -> None:
+        """Give the first lanes to these regions."""
+        if (self._region[: len(region)] != region).any():
+            self._region[: len(region)] = region
+            for own, source in self._sources:
+                own[:] = source[self._region].T
 
     def score(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         likelihood, totals = self._kernels.score(values.T, self._data)

@@ -9,14 +9,13 @@ WARMUP = 120  # sweeps; half as many where the posterior is nearly normal
 CURVED_WARMUP = 150  # since chains go on finding more of a ridge
 JOINT_WARMUP = 300  # the shared values take longer to cross their ridge
 NORMAL_JOINT_WARMUP = 100  # unless the model says that it is straight
-SAVED_BY_EARLIER_TUNING = 3  # times fewer sweeps, when an earlier fit lends its metric
 WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8, 1.0)  # shares of warm-up; they double, as in Stan
 CURVED_WINDOW_ENDS = (0.04, 0.08, 0.15, 0.26, 0.42, 0.62, 0.85, 1.0)  # each shows more ridge
 AGAIN_WINDOW_ENDS = (20, 32)  # sweeps of a further warm-up, which starts from the failed draws
 SHORTEST_WINDOW = 5  # sweeps
 FEWEST_SWEEPS = 20  # from which mixing can be judged
 REMEMBERED = 0.6  # the latest share of warm-up is learned from, since chains began too far out
-LATE_WINDOWS = 2  # only these have jumps, which could empty a peak before its shape is learned
+WITHOUT_JUMPS = 0.25  # the first share of warm-up; they could empty a peak of unlearned shape
 DISPERSION = 2.0  # chains start this many times wider than the Laplace approximation
 NEGLIGIBLE = 3.0  # a chain is moved if its place is short by this log mass: 5% of the best's
 
@@ -54,11 +53,11 @@ EFFICIENCY = 0.15  # effective draws a sweep wanted of the slowest quantity, wha
 AMPLE_EFFICIENCY = 0.42  # wanted instead, as far as the next line's gradients a sweep will buy it
 AMPLE_GRADIENTS, CURVED_AMPLE_GRADIENTS = 64, 18  # a curved fit runs long for its hard regions
 MAX_TREES, MAX_JOINT_TRAJECTORIES = 16, 4
-MAX_GRADIENTS = 320  # a sweep for one region, since all wait for it; doubled once it has failed
-CURVED_GRADIENTS = 136  # fewer, since there the regions at the limit are many
-FAILED_GRADIENTS = 64  # the fewest once it has failed; it waits for the costliest in any case
-HARD = 24  # gradients a sweep, beyond which jumps are tried even within one peak
-TRIES = 0.6  # candidates for jumps, for each of those gradients. One costs half a gradient
+MAX_GRADIENTS = 320  # a sweep for one region, since all wait for it; doubled whenever it fails
+CURVED_GRADIENTS = 48  # fewer, since there jumps do most of the mixing
+FAILED_GRADIENTS, EVER_GRADIENTS = 40, 640  # the fewest once it has failed, and the most
+HARD = 20  # gradients a sweep, beyond which jumps are tried even within one peak
+TRIES = 1.5  # candidates for jumps, for each of those gradients. One costs half a gradient
 
 # Geometry.
 LAYERS = 5  # of a shear transform: about as many directions as the data pin tightly

@@ -87,7 +87,7 @@ class Driver:
 
         def begin() -> State[Any]:
             valid = np.tile(schedule.adapting, (setup.chains, len(past), 1))
-            lessons = Window(past, valid, past, failed=True)
+            lessons = Window(past, valid, past, again=True, failed=True)
             return State(chains, sampler.learn(kernel, chains, lessons), schedule)
 
         again = Run(sampler, run.checkpoint.inside(f"again-{chains.sweep:07d}"), begin, past)

@@ -10,7 +10,6 @@ import numpy as np
 from epiloop.inference.optimise.laplace import Laplace, laplace
 from epiloop.inference.optimise.schur import Free
 from epiloop.inference.optimise.search import Peaks
-from epiloop.inference.sample.earlier import Earlier
 from epiloop.inference.target import Target
 from epiloop.inference.workers import Pool
 from epiloop.models.priors.prior import Hyper
@@ -26,7 +25,6 @@ class Setup:
     peaks: Peaks
     seed: int
     chains: int
-    earlier: Earlier | None = None
 
     @property
     def joint(self) -> bool:
@@ -88,7 +86,8 @@ class Window(NamedTuple):
     sweeps: Sequence[Sweep]
     valid: np.ndarray  # (chain, sweep, region): the draws to learn the geometry from, if any
     latest: Sequence[Sweep]  # those by which to judge the kernel; none while it is too early
-    failed: bool = False  # whether these were kept draws, on which the valid regions failed
+    again: bool = False  # whether it belongs to a further warm-up, for regions that have failed
+    failed: bool = False  # whether its sweeps are the kept draws on which the valid regions did so
 
 
 K = TypeVar("K")

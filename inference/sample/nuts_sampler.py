@@ -1,8 +1,7 @@
 """NUTS within Gibbs: the joint move, the means, each region given the rest, then its jumps."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from epiloop.inference.sample import constants, gibbs
 from epiloop.inference.sample.geometry.mixture import Mixture
 from epiloop.inference.sample.geometry.shear import Coordinates, Shear
 from epiloop.inference.sample.interface import Chains, Setup, Sweep, Window, column
-from epiloop.inference.sample.moves import joint_moves, jumps, nuts, regional_nuts, sheared_nuts
+from epiloop.inference.sample.moves import joint_moves, jumps, nuts, regional
+from epiloop.inference.sample.moves.correction import Moved
 from epiloop.inference.sample.moves.interweaving import Interweaving, directions, interweave
-from epiloop.inference.sample.moves.joint_moves import JointMoved, JointScale, JointTuning
+from epiloop.inference.sample.moves.joint_moves import JointScale, JointTuning
 from epiloop.inference.sample.tuning import budget, initial, warmup
 from epiloop.inference.sample.tuning.adaptation import Geometry, joint_columns, learn_geometry
 from epiloop.inference.sample.tuning.budget import Effort
@@ -56,21 +56,18 @@ class Nuts:
         layers, one = warmup.is_curved(setup) * min(constants.LAYERS, size - 1), np.ones(regions)
         shear = Shear.identity(layers, size + len(frame.common), (regions,))
         scale, step_size = peaks.scale[:, 0] / frame.unit[:, None], constants.FIRST_STEP * one
-        most = one * _usual_most(layers > 0)
-        trees, joint, interweaving = one, None, None
+        most = one * (constants.CURVED_GRADIENTS if layers else constants.MAX_GRADIENTS)
+        joint, interweaving = None, None
         if self.joint is not None:
             steps = np.full(setup.chains, constants.FIRST_JOINT_STEP)
             joint = JointTuning(steps, 1, constants.FIRST_STEP * columns)
             if setup.target.nearly_normal:
                 step_size = constants.NORMAL_FIRST_STEP * one
                 joint = JointTuning(steps, 1, columns, constants.CROSSING)
-        elif not layers:
-            if (earlier := setup.earlier) is not None:
-                scale, step_size, trees = earlier.applied_to(scale), *earlier[:2]
-            if setup.free.mean.any():
-                interweaving = or_else(partial(directions, setup, chains, 0.5), None)
+        elif not layers and setup.free.mean.any():
+            interweaving = or_else(partial(directions, setup, chains, 0.5), None)
         geometry = Geometry(shear, scale, Mixture.none(size, (regions,)), 0 * one)
-        effort = budget.effort(trees, one, most / 2, step_size, 0 * one)
+        effort = budget.effort(one, one, most / 2, step_size, 0 * one)
         acceptance = constants.CURVED_ACCEPTANCE if layers else constants.ACCEPTANCE
         tuning = step_size, acceptance * one, most, effort
         return chains, NutsKernel(*tuning, geometry, joint, interweaving)
@@ -82,11 +79,8 @@ class Nuts:
         self, kernel: NutsKernel, chains: Chains, most: int, age: int, late: bool
     ) -> tuple[NutsKernel, list[Sweep]]:
         sweep, rate_of_means = self._sweep(kernel, chains, training=True, jumping=late)
-        rate, joint, interweaving = (
-            sweep.stats.acceptance_rate.mean(0),
-            kernel.joint,
-            kernel.interweaving,
-        )
+        joint, interweaving = kernel.joint, kernel.interweaving
+        rate = sweep.stats.acceptance_rate.mean(0)
         step_size = warmup.adapted_step(kernel.step_size, rate, kernel.acceptance, age)
         if joint is not None and sweep.joint_stats is not None:
             straight = self.setup.target.nearly_normal
@@ -103,12 +97,7 @@ class Nuts:
         self, kernel: NutsKernel, chains: Chains, *, training: bool, jumping: bool
     ) -> tuple[Sweep, float]:
         """Also returns the acceptance rate of interweaving."""
-        setup, (shear, _, mixture, _), together, rate_of_means = (
-            self.setup,
-            kernel.geometry,
-            None,
-            0.0,
-        )
+        setup, shear, together, rate_of_means = self.setup, kernel.geometry.shear, None, 0.0
         rng = np.random.default_rng([setup.seed, 2, chains.sweep])
         if self.joint is not None and kernel.joint is not None:
             steps = round(budget.joint_steps(kernel.joint) * rng.uniform(0.5, 1.5))  # no resonance
@@ -118,56 +107,54 @@ class Nuts:
         chains = gibbs.draw_means(setup.target.prior, setup.free, chains, rng)
         if kernel.interweaving is not None:
             chains, rate_of_means = interweave(setup, chains, kernel.interweaving, rng)
-        sweep = self._move_regions(kernel, chains, together, rng, training)
-        tries = jumping * budget.tries(kernel.effort.gradients, mixture.number, kernel.sheared)
-        if tries.any():
-            start = gibbs.lanes_of(setup.target.prior, chains, rng)[1]
-            by_chain = Coordinates(gibbs.non_centring(self.joint, chains.hyper), shear)
-            sweep = jumps.jump(setup, sweep, start, by_chain, mixture, tries, rng)
-        return sweep, rate_of_means
+        parts, moved = self._move_regions(kernel, chains, rng, training, jumping)
+        return gibbs.recorded(chains, parts, moved, together), rate_of_means
 
     def _move_regions(
-        self, kernel: NutsKernel, chains: Chains, together: JointMoved | None,
-        rng: np.random.Generator, training: bool,
-    ) -> Sweep:  # fmt: skip
-        setup, frame = self.setup, gibbs.non_centring(self.joint, chains.hyper)
+        self, kernel: NutsKernel, chains: Chains, rng: np.random.Generator, training: bool,
+        jumping: bool,
+    ) -> tuple[list[np.ndarray], list[Moved]]:  # fmt: skip
+        """Return each task's lanes, and how they moved."""
+        setup, (shear, scale, mixture, _) = self.setup, kernel.geometry
         chain, start = gibbs.lanes_of(setup.target.prior, chains, rng)
-        region, (shear, scale, _, _) = start.region, kernel.geometry
-        trees, least, greatest, cost = take(kernel.effort, region)
+        region, frame = start.region, gibbs.non_centring(self.joint, chains.hyper).take(chain)
+        trees, least, greatest, gradients = take(kernel.effort, region)
         fresh, seeds = np.ones(len(region), bool), rng.integers(2**63, size=len(region))
         request = nuts.Request(fresh, seeds, trees, kernel.step_size[region], greatest, least)
-        move: Callable[..., Any] = regional_nuts.move
-        lanes: Any = start, frame.unit[chain, :, None] * scale[region], request
-        if kernel.sheared:
-            move, coordinates = (
-                sheared_nuts.move,
-                Coordinates(frame.take(chain), shear.take(region)),
-            )
-            lanes = start, scale[region], request, coordinates, cost if training else None
-        # The costliest go first, dealt out like cards, so that tasks end at about one time.
-        order = np.argsort(-cost, kind="stable")
-        tasks = min(setup.pool.size, -(-len(order) // setup.target.width))
-        parts = [order[task::tasks] for task in range(tasks)]
-        moved = setup.pool.map(move, [take(lanes, part) for part in parts], setup.target)
-        return gibbs.recorded(chains, parts, moved, together)
+        geometry = Coordinates(frame, shear.take(region)), scale[region]
+        lanes = regional.Lanes(start, *geometry, request, gradients if training else None)
+        tries = jumping * budget.tries(kernel.effort.gradients, mixture.number, kernel.sheared)
+        first = rng.random(len(region)) < 0.5
+
+        def offer(bundle: np.ndarray, part: np.ndarray) -> jumps.Offer:
+            lane, own = bundle[0], region[bundle[0]]
+            given = Coordinates(frame.take(bundle), shear.take(own)), take(mixture, own), tries[own]
+            places = np.flatnonzero(np.isin(part, bundle))
+            return jumps.Offer(places, *given, seeds[lane] + 1, first[lane])
+
+        most = min(setup.pool.size, -(-len(region) // setup.target.width))
+        tasks = budget.dealt(kernel.effort.gradients, tries, setup.chains, most)
+        parts = [np.concatenate(bundles) for bundles in tasks]
+        jobs = [
+            (take(lanes, part), [offer(x, part) for x in bundles if tries[region[x[0]]]])
+            for part, bundles in zip(parts, tasks, strict=True)
+        ]
+        return parts, setup.pool.map(regional.move, jobs, setup.target)
 
     def learn(self, kernel: NutsKernel, chains: Chains, window: Window) -> NutsKernel:
-        trees, gradients = kernel.effort.trees, budget.gradients_a_sweep(window.sweeps[-8:])
-        wanted, valid, joint = trees.astype(float), window.valid, kernel.joint
-        if window.latest:
-            share = budget.efficiency(self.joint, window.latest)
-            wanted = budget.trees_wanted(trees, gradients / trees, share, kernel.sheared)
         if window.failed:
-            failed = valid.sum((0, 1)) > 0
-            wanted = np.where(failed, np.maximum(wanted, 2 * trees), trees)
-            kernel = _after_failing(kernel, window, failed)
-        # What a region failed on is rare, so a short window in which it mixed well proves nothing.
-        least = np.maximum(trees, constants.FAILED_GRADIENTS // (gradients / trees))
-        wanted = np.maximum(wanted, least * (kernel.most > _usual_most(kernel.sheared)))
-        if valid.any():
+            kernel = _after_failing(kernel, window)
+        trees, gradients = kernel.effort.trees, budget.gradients_a_sweep(window.sweeps[-8:])
+        wanted, each = trees.astype(float), gradients / trees
+        if window.again:  # what it failed on is rare, so a short window of good mixing is no proof
+            wanted = kernel.effort.gradients / each
+        elif window.latest:
+            share = budget.efficiency(self.joint, window.latest)
+            wanted = budget.trees_wanted(trees, each, share, kernel.sheared)
+        if window.valid.any():
             kernel = self._with_geometry(kernel, chains, window)
-        given = kernel.most, kernel.step_size, kernel.geometry.slowest
-        kernel = kernel._replace(effort=budget.effort(wanted, gradients / trees, *given))
+        limits = kernel.most, kernel.step_size, kernel.geometry.slowest
+        kernel = kernel._replace(effort=budget.effort(wanted, each, *limits))
         if self.joint is not None and kernel.joint is not None and window.latest:
             joint = budget.joint_trajectories(kernel.joint, gradients, self.joint, window.latest)
             kernel = kernel._replace(joint=joint)
@@ -188,18 +175,16 @@ class Nuts:
         return kernel._replace(joint=kernel.joint._replace(columns=columns, duration=duration))
 
 
-def _usual_most(sheared: bool) -> int:
-    """Return the most gradients a sweep of a region that has not failed."""
-    return constants.CURVED_GRADIENTS if sheared else constants.MAX_GRADIENTS
-
-
-def _after_failing(kernel: NutsKernel, window: Window, failed: np.ndarray) -> NutsKernel:
-    """Allow those regions more gradients, and aim higher where moves diverged or stuck."""
+def _after_failing(kernel: NutsKernel, window: Window) -> NutsKernel:
+    """Give those regions more gradients, and aim higher where moves diverged or stuck."""
+    failed, effort = window.valid.sum((0, 1)) > 0, kernel.effort
     trouble = column(window.latest, lambda x: x.stats.diverging).mean((0, 1))
     troubled = failed & (trouble > constants.RARE_TROUBLE)
     if stuck := [sweep.stats.stuck for sweep in window.latest if sweep.stats.stuck is not None]:
         troubled |= failed & (np.mean(stuck, axis=0).max(0) > constants.OFTEN_STUCK)
+    more = np.maximum(2 * effort.gradients, constants.FAILED_GRADIENTS)
     return kernel._replace(
-        most=np.where(failed, 2 * _usual_most(kernel.sheared), kernel.most),
+        effort=effort._replace(gradients=np.where(failed, more, effort.gradients)),
+        most=np.where(failed, np.minimum(2 * kernel.most, constants.EVER_GRADIENTS), kernel.most),
         acceptance=np.where(troubled, (1 + kernel.acceptance) / 2, kernel.acceptance),
     )

@@ -12,7 +12,6 @@ import xarray as xr
 from epiloop._data import Data, load_for
 from epiloop._result import Fit, open_run
 from epiloop.analysis.parameter_files import Point, read_point, read_table_of_estimates
-from epiloop.analysis.run_folder import RunFolder
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import StrPath
 from epiloop.data_pipeline.panel import Panel
@@ -65,14 +64,6 @@ def _named(values: Mapping[str, Any], model: Model) -> xr.Dataset:
     for row in (row for row in rows if row not in model.parameters):
         raise InputError(f"{row.name} is a constant of the {model.name} model: give it in `set`.")
     return xr.Dataset({row.name: checked_value(row, value) for row, value in rows.items()})
-
-
-def checkpoint_of(params: Params | None) -> Path | None:
-    """Return where the tuning of the run that `params` stands for is, if it is a run."""
-    folder = params.folder if isinstance(params, Fit) else params
-    if folder is None or isinstance(folder, Mapping) or not Path(folder).is_dir():
-        return None
-    return RunFolder(Path(folder)).checkpoint
 
 
 def problem_at(

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from epiloop import _storage
-from epiloop._points import Params, checkpoint_of, find_point
+from epiloop._points import Params, find_point
 from epiloop._result import Fit, open_run
 from epiloop._setting_up import SetUp
 from epiloop.analysis.estimates.review import review
@@ -62,8 +62,8 @@ def run_fit(
     point = None if init is None else find_point(init, problem.model, problem.panel)
     start = None if point is None else point.on(problem, partial=True)
     manifest = _manifest_of(problem, made.recipe, settings, start, made.left_out)
-    run = partial(infer, problem, settings, init=start, tuning=checkpoint_of(init))
-    run = partial(run, progress=progress, scheduler=scheduler, device=device)
+    run = partial(infer, problem, settings, init=start, progress=progress)
+    run = partial(run, scheduler=scheduler, device=device)
 
     with jax.enable_x64(True):
         if folder is None:

@@ -8,10 +8,8 @@ import xarray as xr
 
 from epiloop import InputError
 from epiloop.inference import checkpoint, workers
-from epiloop.inference.diagnostics.agreement import agreement
 from epiloop.inference.diagnostics.verdict import diagnose
 from epiloop.inference.run import infer
-from epiloop.inference.sample import constants
 from epiloop.inference.settings import Settings
 
 SETTINGS = Settings(draws=60, warmup=30, restarts=8, shared="estimate")
@@ -86,22 +84,6 @@ def test_a_time_limit_stops_a_fit_in_any_stage_and_never_changes_its_draws(
     resumed = infer(lines.problem(), settings, checkpoint=tmp_path)
     assert diagnose(resumed).converged
     xr.testing.assert_identical(resumed.draws, unbroken.draws)
-
-
-def test_an_earlier_fits_tuning_shortens_warm_up_and_leaves_the_posterior(lines, tmp_path):
-    settings, totals = Settings(draws=150, restarts=0, shared="published"), {}
-    last = infer(lines.problem(), replace(settings, draws=30), checkpoint=tmp_path)
-    revised = lines.problem()
-    revised.panel.series["cases"][:, -3:] += 2
-    warm = infer(
-        revised,
-        settings,
-        init=last.best,
-        tuning=tmp_path,
-        progress=lambda stage, _, total: totals.update({stage: total}),
-    )
-    assert totals["Warming up"] == constants.WARMUP // 2 // 3
-    assert agreement(warm, infer(revised, settings)).agree and not agreement(warm, last).agree
 
 
 def test_an_absurd_number_of_chains_is_refused():

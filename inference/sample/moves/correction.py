@@ -7,12 +7,11 @@ A move that is reversible for a surrogate density is a valid Metropolis proposal
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from epiloop.inference.sample.interface import Stats
 from epiloop.inference.target import Target
-from epiloop.inference.workers import concatenated, take
+from epiloop.inference.workers import take
 from epiloop.models.priors.prior import Conditional
 
 
@@ -46,23 +45,14 @@ def accepted(uniform: np.ndarray, gain: np.ndarray, surrogate_gain: np.ndarray) 
     return np.log(uniform) < gain - surrogate_gain
 
 
-def chosen(stands: np.ndarray, after: End, before: End) -> End:
-    return jax.tree.map(lambda new, old: np.where(stands, new.T, old.T).T, after, before)
-
-
-def evaluated(target: Target, start: Start, position: np.ndarray) -> End:
-    """Return the exact log density and the totals at these positions of the lanes."""
-    likelihood, totals = target.score(start.prior.values(position), start.region)
-    return End(position, likelihood + start.prior.log_density(position)[0], totals)
-
-
 def corrected(
     target: Target, start: Start, proposal: np.ndarray, surrogate_gain: np.ndarray, stats: Stats
 ) -> tuple[End, Stats]:
     """Accept or undo each lane's move."""
-    both = concatenated([start, start._replace(position=proposal)])  # to fill fewer blocks
-    ends, count = evaluated(target, both, both.position), len(proposal)
-    before, after = take(ends, slice(count)), take(ends, slice(count, None))
-    stands = accepted(start.uniform, after.lp - before.lp, surrogate_gain)
+    both = np.stack([start.position, proposal])
+    likelihood, totals = target.scores(start.prior.values(both), start.region)
+    lp = likelihood + start.prior.log_density(both)[0]
+    stands = accepted(start.uniform, lp[1] - lp[0], surrogate_gain)
+    end = take(End(both, lp, totals), (stands.astype(int), np.arange(len(stands))))
     stuck = ~stands | (False if stats.stuck is None else stats.stuck)
-    return chosen(stands, after, before), stats._replace(accepted=stands, stuck=stuck)
+    return end, stats._replace(accepted=stands, stuck=stuck)

@@ -6,85 +6,53 @@ every ripple, however shallow. Candidates need no gradient, and are solved side 
 are exact however poor the mixture is.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from epiloop.inference.sample.geometry.mixture import Mixture
 from epiloop.inference.sample.geometry.shear import Coordinates
-from epiloop.inference.sample.interface import Setup, Sweep
-from epiloop.inference.sample.moves import correction
-from epiloop.inference.sample.moves.correction import End, Start
+from epiloop.inference.sample.moves.correction import Start
 from epiloop.inference.target import Target
-from epiloop.inference.workers import concatenated, take
+from epiloop.inference.workers import take
 
 
-class _Region(NamedTuple):
-    """One region's chains. `start`, `end` and the non-centring have the chain as a first axis."""
+class Offer(NamedTuple):
+    """Jumps for some chains of one region."""
 
-    start: Start
-    end: End  # where they are
-    coordinates: Coordinates
+    lanes: np.ndarray
+    coordinates: Coordinates  # whose non-centring is by lane
     mixture: Mixture
-    tries: int  # of each chain
+    tries: int  # of each lane
     seed: int
+    first: bool  # whether they come before the lanes' trajectories
 
 
-def jump(
-    setup: Setup, sweep: Sweep, start: Start, coordinates: Coordinates, mixture: Mixture,
-    tries: np.ndarray, rng: np.random.Generator,
-) -> Sweep:  # fmt: skip
-    """Return the sweep after each region's tries. Only the non-centring is by chain."""
-    end, wanted = End(sweep.position, sweep.lp, sweep.totals), np.flatnonzero(tries)
-    regions = {
-        r: _Region(
-            take(start, start.region == r),
-            take(end, np.s_[:, r]),
-            coordinates._replace(shear=coordinates.shear.take(r)),
-            take(mixture, r),
-            int(tries[r]),
-            int(rng.integers(2**63)),
-        )
-        for r in wanted
-    }
-    order, tasks = wanted[np.argsort(-tries[wanted], kind="stable")], setup.pool.size
-    parts = [order[task::tasks] for task in range(min(tasks, len(order)))]
-    found = setup.pool.map(_jumped, [[regions[r] for r in part] for part in parts], setup.target)
-    end = jax.tree.map(np.copy, end)
-    for part, jumped in zip(parts, found, strict=True):
-        for whole, new in zip(*map(jax.tree.leaves, (end, jumped)), strict=True):
-            whole[:, part] = new.reshape(len(part), -1, *new.shape[1:]).swapaxes(0, 1)
-    return sweep._replace(**end._asdict())
+def jump(target: Target, start: Start, offers: Sequence[Offer]) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the surrogate density leaves every lane, and its gain in that density."""
+    position, gain = start.position.copy(), np.zeros(len(start.region))
+    for offer in offers:
+        position[offer.lanes], gain[offer.lanes] = _tried(target, take(start, offer.lanes), offer)
+    return position, gain
 
 
-def _jumped(target: Target, regions: list[_Region]) -> End:
-    with target.running():
-        position, gain, uniform = concatenated([_tried(target, region) for region in regions])
-        start, before = concatenated([(region.start, region.end) for region in regions])
-        after = correction.evaluated(target, start, position)
-        stands = correction.accepted(uniform, after.lp - before.lp, gain) & (gain != 0)
-    return correction.chosen(stands, after, before)
+def _tried(target: Target, start: Start, offer: Offer) -> tuple[np.ndarray, np.ndarray]:
+    rng, lanes = np.random.default_rng(offer.seed), len(start.region)
+    latent = offer.mixture.draw(rng, offer.tries * lanes).reshape(offer.tries, lanes, -1)
+    latent = np.concatenate([offer.coordinates.latent(start.position)[0][None], latent])
+    position, slopes = offer.coordinates.position(latent)
+    position[0] = start.position
 
-
-def _tried(target: Target, region: _Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return where the surrogate density leaves each chain, its gain, and a uniform number."""
-    rng, chains = np.random.default_rng(region.seed), len(region.end.lp)
-    latent = region.mixture.draw(rng, region.tries * chains).reshape(region.tries, chains, -1)
-    latent = np.concatenate([region.coordinates.latent(region.end.position)[0][None], latent])
-    position, slopes = region.coordinates.position(latent)
-
-    prior = region.start.prior
-    values = prior.values(position).reshape(-1, len(target.names))
-    likelihood = target.score(values, np.full(len(values), region.start.region[0]), exact=False)[0]
-    lp = likelihood.reshape(-1, chains) + prior.log_density(position)[0]
-    proposal = region.mixture.log_density(latent.swapaxes(0, 1)).T
-    weight = lp + slopes.log_volume - proposal
+    values = start.prior.values(position).reshape(-1, len(target.names))
+    likelihood = target.score(values, np.full(len(values), start.region[0]), exact=False)[0]
+    lp = likelihood.reshape(-1, lanes) + start.prior.log_density(position)[0]
+    weight = lp + slopes.log_volume - offer.mixture.log_density(latent.swapaxes(0, 1)).T
     weight = np.where(np.isfinite(weight), weight, np.nan)  # never taken, and never left
 
-    bars, at = weight - np.log(rng.random(weight.shape)), np.zeros(chains, int)
-    for chain in range(chains):
-        while (better := bars[at[chain] + 1 :, chain] > weight[at[chain], chain]).any():
-            at[chain] += 1 + better.argmax()
-    last = at, np.arange(chains)
-    return position[last], lp[last] - lp[0], rng.random(chains)
+    bars, at = weight - np.log(rng.random(weight.shape)), np.zeros(lanes, int)
+    for lane in range(lanes):
+        while (better := bars[at[lane] + 1 :, lane] > weight[at[lane], lane]).any():
+            at[lane] += 1 + better.argmax()
+    last = at, np.arange(lanes)
+    return position[last], np.where(at > 0, lp[last] - lp[0], 0.0)

@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from epiloop.inference.sample.interface import Stats
 from epiloop.inference.sample.moves import nuts
-from epiloop.inference.sample.moves.correction import Moved, Start, corrected
 from epiloop.inference.target import Target
 from epiloop.models.backends.native.loop import Loop
 from epiloop.models.backends.native.slots import GROUP, Form, packed
@@ -159,12 +158,3 @@ def trajectories(lanes: NutsLanes, density: SlotDensity) -> tuple[np.ndarray, np
         stuck=np.count_nonzero(report.position, axis=1) == 0,
     )
     return end, report.log_density - counts.first_log_density, stats
-
-
-def move(target: Target, job: tuple[Start, np.ndarray, nuts.Request]) -> Moved:
-    """Move lanes that have these scales and requests."""
-    start, scale, request = job
-    with target.running():
-        lanes = NutsLanes(start.position, start.prior, scale, request)
-        moved = trajectories(lanes, SlotDensity(target, start.region))
-        return Moved(*corrected(target, start, *moved), {})

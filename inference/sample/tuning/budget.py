@@ -12,6 +12,8 @@ from epiloop.inference.sample.geometry.metric import unexplained
 from epiloop.inference.sample.interface import Sweep, column, hypers
 from epiloop.inference.sample.moves.joint_moves import JointTuning
 
+_BUNDLE = 4  # chains of a region whose jumps are solved together
+
 
 class Effort(NamedTuple):
     """Each region's work in a sweep of NUTS."""
@@ -61,7 +63,7 @@ def effort(
     and would leave that one to a random walk.
     """
     steps = 2 * slowest * (slowest > constants.SLOW) / step_size
-    least = np.log2(steps.clip(1, 2**constants.DEEPEST_MINIMUM)).round()
+    least = np.log2(steps.clip(1, np.minimum(0.7 * most, 2**constants.DEEPEST_MINIMUM))).round()
     each = np.maximum(each, 2**least)
     trees = np.minimum(trees.round(), most // each).clip(1, constants.MAX_TREES)
     greatest = np.log2(1.8 * most / trees).clip(np.maximum(least, 4), constants.MAX_DEPTH)
@@ -76,6 +78,22 @@ def tries(gradients: np.ndarray, components: np.ndarray, sheared: bool) -> np.nd
     wanted = components > 1 - (sheared & (gradients > constants.HARD))
     count = np.ceil(constants.TRIES * gradients.clip(min=constants.HARD) / 4).astype(int)
     return wanted * (4 * count - 1).clip(min=0)  # with their own places, four chains fill blocks
+
+
+def dealt(
+    gradients: np.ndarray, tries: np.ndarray, chains: int, most: int
+) -> list[list[np.ndarray]]:
+    """Deal lanes out to tasks that end at about one time, a few chains of a region together.
+
+    The costliest come first, since others can fill the slots beside them.
+    """
+    tasks, work = [list[np.ndarray]() for _ in range(most)], np.zeros(most)
+    for region in np.argsort(-gradients, kind="stable"):
+        for first in range(0, chains, _BUNDLE):
+            own = np.arange(first, min(first + _BUNDLE, chains))
+            tasks[task := int(work.argmin())].append(own * len(gradients) + region)
+            work[task] += len(own) * (gradients[region] + tries[region] / 2)
+    return [task for task in tasks if task]
 
 
 def joint_steps(tuning: JointTuning) -> float:

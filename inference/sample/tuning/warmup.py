@@ -30,7 +30,6 @@ class Schedule(NamedTuple):
             if setup.joint:
                 straight = setup.target.nearly_normal
                 usual = constants.NORMAL_JOINT_WARMUP if straight else constants.JOINT_WARMUP
-            usual //= constants.SAVED_BY_EARLIER_TUNING if setup.earlier else 1
             sweeps = min(usual, max(constants.FEWEST_SWEEPS, 2 * (draws or usual)))
         shares = constants.CURVED_WINDOW_ENDS if curved else constants.WINDOW_ENDS
         ends = np.unique(np.ceil(np.array(shares) * sweeps).astype(int))
@@ -52,7 +51,7 @@ class Schedule(NamedTuple):
         """Return where the window of the next sweep starts and ends, and whether it is late."""
         ended = self.window_ends <= sweep
         start = int(self.window_ends[ended].max(initial=self.began))
-        late = self.rounds > 0 or (~ended).sum() <= constants.LATE_WINDOWS
+        late = self.rounds > 0 or start >= constants.WITHOUT_JUMPS * self.freeze
         return start, int(self.window_ends[~ended][0]), late
 
     def with_moves(self, moved: np.ndarray, sweep: int) -> "Schedule":
@@ -66,7 +65,7 @@ class Schedule(NamedTuple):
         valid = (valid | ~valid.any((0, 1))) & self.adapting & (sweep < self.freeze)
         count = max(sweep - self.window(sweep - 1)[0], constants.FEWEST_SWEEPS)
         early = len(history) < max(constants.FEWEST_SWEEPS, (self.freeze - self.began) / 4)
-        return Window(recent, valid, [] if early else history[-count:])
+        return Window(recent, valid, [] if early else history[-count:], self.rounds > 0)
 
 
 def is_nearly_normal(setup: Setup) -> bool:

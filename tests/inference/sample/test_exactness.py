@@ -36,8 +36,8 @@ def ripples(v):
     return {"ripples": v.x**2 / 2 + 2 * jnp.sin(20 * np.pi * v.x) ** 2}
 
 
-def stay(setup, sweep, *_):
-    return sweep
+def stay(target, start, offers):
+    return start.position, np.zeros(len(start.region))
 
 
 def with_x(lines, penalty, low, high):

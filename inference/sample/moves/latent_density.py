@@ -1,4 +1,4 @@
-"""NUTS for each region in the latent coordinates of its shear transform."""
+"""The surrogate log density of each region, in the latent coordinates of its shear transform."""
 
 from typing import Any
 
@@ -10,9 +10,8 @@ from jaxtyping import Array
 from epiloop.inference.sample import constants
 from epiloop.inference.sample.geometry.shear import Coordinates, Shear, Slopes
 from epiloop.inference.sample.geometry.shear_slots import ShearSlots
-from epiloop.inference.sample.moves import nuts
-from epiloop.inference.sample.moves.correction import Moved, Start, corrected
-from epiloop.inference.sample.moves.regional_nuts import NutsLanes, SlotDensity, trajectories
+from epiloop.inference.sample.moves.correction import Start
+from epiloop.inference.sample.moves.regional_nuts import SlotDensity
 from epiloop.inference.target import Target
 from epiloop.models.backends.native.slots import Scan
 from epiloop.models.priors.prior import Conditional
@@ -35,8 +34,8 @@ def _posterior(given: Array, lane: tuple[Conditional, Coordinates]) -> tuple[Arr
     return given, jnp.concat([log_density[None], position, gradient, in_latent[None], on_latent])
 
 
-class _LatentDensity(SlotDensity):
-    """The log density in latent coordinates. In warm-up it keeps some points that lanes visit."""
+class LatentDensity(SlotDensity):
+    """Given the `cost` that each lane expects, it also keeps some points that the lane visits."""
 
     def __init__(self, target: Target, start: Start, coordinates: Coordinates, cost: Any) -> None:
         super().__init__(target, start.region)
@@ -50,8 +49,9 @@ class _LatentDensity(SlotDensity):
         self._posterior = Scan(_posterior, row, given, target.width)
         self._common, self._cost = non_centring.common, cost
         self._lane, self._steps = np.full(target.width, -1), np.zeros(target.width, int)
-        numbers = 1 + 2 * non_centring.unit.shape[1] + len(target.names)
-        self.visited = np.full((count, constants.VISITED, numbers), np.nan, np.float32)
+        self._size = non_centring.unit.shape[1]
+        numbers = 1 + 2 * self._size + len(target.names)
+        self._visited = np.full((count, constants.VISITED, numbers), np.nan, np.float32)
 
     def assign(self, slot: int, lane: int) -> None:
         super().assign(slot, lane)
@@ -66,7 +66,7 @@ class _LatentDensity(SlotDensity):
         point, slopes = self._shear.forward(np.concatenate([values, self._common[self._lane]], 1))
         likelihood, on_values = super().at(self._values(point)[1][:, 0])
         given = point, *slopes[1:], *slopes.layers[::-1], likelihood[:, None], on_values
-        found, size = self._posterior(np.concatenate(given, axis=1))[1][:, 0], values.shape[1]
+        found, size = self._posterior(np.concatenate(given, axis=1))[1][:, 0], self._size
         if self._cost is not None:
             self._keep(np.concatenate([found[:, : -size - 1], on_values], axis=1))
         return found[:, -size - 1], found[:, -size:]
@@ -75,20 +75,11 @@ class _LatentDensity(SlotDensity):
         every = 1 + self._cost[self._lane].astype(int) // constants.VISITED
         marks, beyond = np.divmod(self._steps, every)
         due = (self._lane >= 0) & (marks > 0) & (beyond == 0)
-        self.visited[self._lane[due], marks[due] % constants.VISITED] = passed[due]
+        self._visited[self._lane[due], marks[due] % constants.VISITED] = passed[due]
         self._steps += 1
 
-
-def move(target: Target, job: tuple[Start, np.ndarray, nuts.Request, Coordinates, Any]) -> Moved:
-    """Move the lanes. Given the steps that each is expected to take, also return visited points."""
-    start, scale, request, coordinates, cost = job
-    with target.running():
-        density = _LatentDensity(target, start, coordinates, cost)
-        first, before = coordinates.latent(start.position)
-        latent, gain, stats = trajectories(NutsLanes(first, None, scale, request), density)
-        proposal, slopes = coordinates.position(latent)
-        gain -= slopes.log_volume - before.log_volume
-        end, stats = corrected(target, start, proposal, gain, stats)
-    lp, *parts = np.split(density.visited, 1 + first.shape[1] * np.arange(3), 2)
-    names = "visited_position", "visited_gradient", "visited_on_values"  # the last: likelihood's
-    return Moved(end, stats, dict(zip(names, parts, strict=True), visited_lp=lp[..., 0]))
+    def visited(self) -> dict[str, np.ndarray]:
+        """Return their log densities, positions and gradients, and the likelihood's gradients."""
+        lp, *parts = np.split(self._visited, 1 + self._size * np.arange(3), 2)
+        names = "visited_position", "visited_gradient", "visited_on_values"
+        return dict(zip(names, parts, strict=True), visited_lp=lp[..., 0])
