@@ -1,7 +1,7 @@
 """Simulation-based calibration of a fit under its default stopping rule (Talts and others, 2018).
 
 Run as `python benchmarks/calibration.py --out runs/calibration`. Each replicate draws a truth and
-reports for one region, fits them with no `draws` or `warmup`, and adds a line to `MODEL.jsonl`.
+data for one region, fits them with no `draws` or `warmup`, and adds a line to `MODEL.jsonl`.
 Every replicate counts, whatever its verdict. The same command resumes. To use two processes, give
 one `--shard 1/2` and the other `--shard 2/2`; the last to end prints the tables of all replicates.
 
@@ -9,9 +9,10 @@ The ranks are uniform only if truth and reports come from the very density that 
 
 - Scales, windows and weekday patterns are those of fixed stand-in reports, in every replicate.
 - `tracker`'s truth, means included, is from its prior, and its reports from its own likelihood.
-- `burden`'s penalty holds its totals near the stand-ins', so it is part of the prior here.
-- `burden`'s weekly likelihood takes a variance from the count itself, and so does not quite
-  integrate to 1. Each week is drawn from it on a grid, and the whole world is then kept with a
+- `burden`'s prior includes its penalty and what it pays for following the stand-ins, so it cannot
+  be drawn from directly. Its truths, shared values included, are picked from a long fit to no data.
+- `burden`'s likelihoods take a variance from the datum itself, and so do not quite integrate to 1.
+  Each week and one survey are drawn from them on a grid, and the whole world is then kept with a
   chance in proportion to the integrals. This happens before any fit.
 """
 
@@ -19,6 +20,7 @@ import argparse
 import json
 import time
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +28,13 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 from epiloop import InputError, Observation, Panel
+from epiloop.analysis.forecasting.forecast import Unobserved
 from epiloop.analysis.synthetic.demo import empty_world
-from epiloop.analysis.synthetic.truth import draw_truth, keeping_inputs
+from epiloop.analysis.synthetic.truth import keeping_inputs
+from epiloop.data_pipeline.schema import no_evidence, tidy_evidence
 from epiloop.inference.diagnostics.verdict import diagnose
 from epiloop.inference.posterior import Posterior
 from epiloop.inference.run import infer
@@ -40,17 +44,16 @@ from epiloop.models.correlated import OFFSET
 from epiloop.models.observations import term_arguments
 from epiloop.models.priors.prior import prior_draws
 from epiloop.models.problems.problem import Problem
+from epiloop.models.problems.terms import evidence_terms
 from epiloop.models.quantities import Values
 from epiloop.models.simulation import simulate
 
-MODELS = {
-    "tracker": (tracker.tracker(weeks=4), 4),
-    "burden": (burden.build(edition=1), 6),
-}  # and weeks
+MODELS = {"tracker": (tracker.tracker(weeks=4), 4), "burden": (burden.MODEL, 8)}  # and weeks
 LEVEL, BAND, BINS = 0.95, 0.99, 10
 LOG_COUNTS = np.linspace(np.log(OFFSET), 25, 10_001)  # edges of cells of ln(count + OFFSET)
 MOST_INTEGRAL = 1.25  # of a world's likelihood over all reports
-World = tuple[xr.Dataset, dict[str, np.ndarray]]  # a truth, and each series by day
+SHARES = special.expit(np.linspace(-14, 9, 10_001))  # edges of cells of a survey's result
+SURVEYED, PRIOR_DRAWS = 2000, 1000  # people, and draws a chain
 
 
 def template(name: str) -> Problem:
@@ -68,7 +71,17 @@ def template(name: str) -> Problem:
         world.constants[:1].assign(population=1e8),
         synthetic=True,
     )
-    return Problem(keeping_inputs(model, panel), panel)
+    if name == "burden":
+        survey = {"region": world.regions[0], "kind": "seroprevalence", "start": dates[-1]}
+        survey |= {"end": dates[-1], "value": 0.02, "sample_size": SURVEYED, "assay": "Roche"}
+        panel = replace(panel, evidence=tidy_evidence(pd.DataFrame([survey])))
+    return Problem(keeping_inputs(Problem(model, panel).model, panel), panel)
+
+
+def on_grid(density: np.ndarray, edges: np.ndarray, rng: np.random.Generator) -> tuple[Any, float]:
+    """Return one draw from a density that is given for each cell, and its integral."""
+    below = np.r_[0, (density * np.diff(edges)).cumsum()]
+    return np.interp(rng.random(1) * below[-1], below, edges), below[-1]
 
 
 def weekly_reports(
@@ -90,42 +103,62 @@ def weekly_reports(
     for week, used in enumerate(terms.data["used"][:, 0]):
         drawn = LOG_COUNTS[:1]
         if used:
-            below = np.r_[0, (scored(week, middles)[1] * np.diff(LOG_COUNTS)).cumsum()]
-            drawn = np.interp(rng.random(1) * below[-1], below, LOG_COUNTS)
-            integral *= below[-1]
+            drawn, own = on_grid(scored(week, middles)[1], LOG_COUNTS, rng)
+            integral *= own
         totals[week], state = np.exp(drawn[0]) - OFFSET, scored(week, drawn)[0]
     return (totals / terms.data["days"][:, 0])[errors.terms(len(mean))], integral
 
 
-def daily_world(problem: Problem, rng: np.random.Generator) -> World:
-    truth = prior_draws(problem, rng, 1).isel(chain=0, draw=0, drop=True)
-    run = simulate(problem, truth, (), reports=rng)
-    return truth, {str(name): x.values[0] for name, x in run.items()}
+def survey_result(
+    problem: Problem, o: Observation, v: Values, mean: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Draw the one survey from its fitted density, and return that one's integral too."""
+    middles = (SHARES[1:] + SHARES[:-1]) / 2
+    rows = problem.evidence.iloc[0 * np.arange(len(middles))]
+    rows = rows.assign(value=middles, term=np.arange(len(middles)))
+    data = evidence_terms(o, rows, problem.panel, problem.clock.first).data
+    found = problem.terms[o.label].of(mean)[0]
+    own, expected = term_arguments(o, v, found, data, dict.fromkeys(o.also, found))
+    density = o.errors.term_density(own, o.errors.update(own, (), expected, data)[1], data)
+    return on_grid(np.exp(np.asarray(density))[:, 0], SHARES, rng)
 
 
-def weekly_world(problem: Problem, rng: np.random.Generator) -> World:
+@cache
+def without_data(problem: Problem) -> xr.Dataset:
+    """Return draws from all that the density has besides the data."""
+    empty = Unobserved.of(replace(problem, panel=replace(problem.panel, evidence=no_evidence())))
+    prior = infer(empty, Settings(draws=PRIOR_DRAWS))
+    worst = diagnose(prior).by_region.iloc[0]
+    print(f"The prior has R-hat {worst['r_hat']:.3f}, and {worst['ess_bulk']:.0f} effective draws.")
+    return prior.parameters().drop_vars([*prior.totals, *prior.held]).assign(prior.held)
+
+
+def with_reports(problem: Problem, reports: dict[str, np.ndarray]) -> Panel:
+    days = len(problem.panel.dates)
+    series = {name: (("region", "date"), x[None, -days:]) for name, x in reports.items()}
+    return replace(problem.panel, series=problem.panel.series.assign(series))
+
+
+def draw_world(problem: Problem, rng: np.random.Generator) -> tuple[xr.Dataset, Panel]:
+    """Return a truth, and its data."""
+    if problem.model.likelihood.pointwise:
+        truth = prior_draws(problem, rng, 1).isel(chain=0, draw=0, drop=True)
+        run = simulate(problem, truth, (), reports=rng)
+        return truth, with_reports(problem, {str(name): x.values[0] for name, x in run.items()})
+    truths = without_data(problem)
     while True:
-        truth, reports, integral = draw_truth(problem, rng), {}, 1.0
+        truth, data, integral = truths.isel(draw=rng.integers(truths.sizes["draw"])), {}, 1.0
         run = simulate(problem, truth, [o.mean for o in problem.observations])
         v = Values(problem.dynamics.built_in() | {k: x.values for k, x in truth.items()})
         for o in problem.observations:
-            reports[o.series], own = weekly_reports(problem, o, v, run[o.mean].values.T, rng)
+            draw = survey_result if o.meets else weekly_reports
+            data[o.series], own = draw(problem, o, v, run[o.mean].values.T, rng)
             integral *= own
         if integral > MOST_INTEGRAL:
             raise RuntimeError(f"A likelihood integrates to {integral:.3f}: raise MOST_INTEGRAL.")
         if rng.random() * MOST_INTEGRAL < integral:
-            return truth, reports
-
-
-def draw_world(problem: Problem, rng: np.random.Generator) -> tuple[xr.Dataset, Problem]:
-    """Return a truth, and the problem of its reports."""
-    truth, reports = (daily_world if problem.model.likelihood.pointwise else weekly_world)(
-        problem, rng
-    )
-    days = len(problem.panel.dates)
-    series = {name: (("region", "date"), x[None, -days:]) for name, x in reports.items()}
-    panel = replace(problem.panel, series=problem.panel.series.assign(series))
-    return truth, replace(problem, panel=panel)
+            evidence = problem.panel.evidence.assign(value=data.pop("seroprevalence"))
+            return truth, replace(with_reports(problem, data), evidence=evidence)
 
 
 def totals_of(
@@ -148,7 +181,8 @@ def compared(
     draws = posterior.widened().parameters()
     true_totals = totals_of(problem, truth.expand_dims("draw"), rng)
     totals = {name: draws[name] for name in posterior.totals} or totals_of(problem, draws, rng)
-    true, found = dict(truth) | true_totals, dict(draws) | totals
+    true = {name: x for name, x in truth.items() if name not in posterior.held} | true_totals
+    found = dict(draws) | totals
     below = {name: int((found[name].values < x.item()).sum()) for name, x in true.items()}
     tails = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     ends = {name: np.quantile(x, tails) for name, x in totals.items()}
@@ -160,7 +194,8 @@ def compared(
 
 def replicate(base: Problem, seed: int, number: int) -> dict[str, Any]:
     rng, began = np.random.default_rng([seed, number]), time.process_time()
-    truth, problem = draw_world(base, rng)
+    truth, panel = draw_world(base, rng)
+    problem = replace(base, panel=panel)
     row: dict[str, Any] = {"seed": seed, "replicate": number}
     drawn = time.process_time()
     try:

@@ -31,29 +31,29 @@ from epiloop.inference.settings import Settings
 from epiloop.models.problems.problem import Problem
 
 FITS = {
-    "nations": {"shared": "published", "warmup": 80, "draws": 80},
+    "nations": {"shared": "published", "draws": 120},
     "burden": {"warmup": 100, "draws": 150},
     "tracker": {"until": "2020-10-17", "draws": 300},
 }
 OFF = {
     "nothing": (constants, {"MAX_TREES": constants.MAX_TREES}),
     "nothing, another seed": (constants, {"MAX_TREES": constants.MAX_TREES}),
-    "soft walls": (constants, {"WALLS": 0.0}),
-    "independence jumps": (constants, {"TRIES": 0.0}),
-    "split components": (constants, {"LONG": math.inf}),
-    "stretched components": (constants, {"REACH": 0.0}),
+    "visited points": (constants, {"VISITED": 1}),
+    "step halving": (constants, {"MAX_HALVINGS": 0}),
     "least depth": (constants, {"SLOW": math.inf}),
+    "split components": (constants, {"LONG": math.inf}),
+    "soft walls": (constants, {"WALLS": 0.0}),
+    "outlier correction": (constants, {"NEGLIGIBLE": math.inf}),
     "overrelaxation": (constants, {"OVERRELAXATION": 0.0}),
     "step jitter": (constants, {"JITTER": (0.95, 0.95)}),
     "force cap": (constants, {"HARDEST_KICK": 1e300}),
     "curvature probes": (laplace, {"_MISSED": math.inf}),
-    "visited points": (constants, {"VISITED": 1}),
-    "step halving": (constants, {"MAX_HALVINGS": 0}),
+    "stretched components": (constants, {"REACH": 0.0}),
+    "independence jumps": (constants, {"TRIES": 0.0}),
     "tree budget": (constants, {"MAX_TREES": 1}),
-    "outlier correction": (constants, {"NEGLIGIBLE": math.inf}),
     "interweaving": (nuts_sampler, {"directions": lambda *_: None}),
     "float32 surrogate": (target, {"FLOAT32": target.FLOAT64}),
-    "shear transform": (constants, {"CURVED": math.inf}),
+    "transport map": (constants, {"CURVED": math.inf}),
 }
 COMPILED_IN = ("step jitter", "force cap", "step halving")  # so stored code would not do
 

@@ -4,11 +4,11 @@ None changes the posterior that is sampled. `benchmarks/devices.py` switches a d
 its constant, so the samplers read them from this module when they need them.
 """
 
+from typing import NamedTuple
+
 # Warm-up.
 WARMUP = 120  # sweeps; half as many where the posterior is nearly normal
 CURVED_WARMUP = 150  # since chains go on finding more of a ridge
-JOINT_WARMUP = 300  # the shared values take longer to cross their ridge
-NORMAL_JOINT_WARMUP = 100  # unless the model says that it is straight
 WINDOW_ENDS = (0.06, 0.14, 0.28, 0.5, 0.8, 1.0)  # shares of warm-up; they double, as in Stan
 CURVED_WINDOW_ENDS = (0.04, 0.08, 0.15, 0.26, 0.42, 0.62, 0.85, 1.0)  # each shows more ridge
 AGAIN_WINDOW_ENDS = (20, 32)  # sweeps of a further warm-up, which starts from the failed draws
@@ -26,13 +26,10 @@ MOST_TO_SHEAR = 32  # parameters; the cost of fitting a transform grows with the
 
 # Step sizes.
 FIRST_STEP, FIRST_JOINT_STEP = 0.1, 0.3  # in units of the metric
-NORMAL_FIRST_STEP = 0.6  # before a joint move of a nearly normal model, whose metric is good
 STEP_SIZES = (1e-5, 2.0)  # leapfrog is unstable beyond 2, even on a normal
 GAIN, GAIN_DECAY = 1.5, 0.7  # of Robbins-Monro: bold at a window's start, and settled at its end
 ACCEPTANCE = 0.75  # below Stan's 0.8, since a step that goes wrong is halved
 CURVED_ACCEPTANCE = 0.6  # ripples lose some energy however short the steps
-JOINT_ACCEPTANCE = 0.45  # shorter steps do little for the energy error at a corner
-NORMAL_JOINT_ACCEPTANCE = 0.7  # without corners they do, and a refusal wastes the whole sweep
 RARE_TROUBLE, OFTEN_STUCK = 0.01, 0.25  # a failed region that diverges or sticks more aims higher
 
 # Trajectories.
@@ -45,8 +42,6 @@ JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a
 SLOW = 2.0  # a width, in units of the metric, that trees would turn too soon to cross
 DEEPEST_MINIMUM = 6  # the greatest depth that a tree is then made to reach
 JOINT_STEPS, FIRST_JOINT_STEPS = (4, 160), 64  # of a joint trajectory
-CROSSING = 2.5  # its time, in the posterior's typical widths
-NORMAL_CROSSING = 4.0  # where steps are cheap beside the rest of a sweep, for the widest
 
 # The effort of a sweep.
 EFFICIENCY = 0.15  # effective draws a sweep wanted of the slowest quantity, whatever they cost
@@ -86,5 +81,28 @@ FEW_FAILING = 0.3  # of separable regions. Redoing so few costs less than extend
 MANY_FAR = 0.15  # of other regions, for which all draw anew before a longer run has been tried
 LONG_RUN = 3  # verdicts after the first, by when it has
 TOLERATED = 0.03  # of regions may stay at fault, since the last few cost as much as the rest
+IMPRECISE = 0.05  # of regions may have imprecise totals; any, once the fit has had to adapt again
 PATIENCE = 4  # further warm-ups, or longer runs, for the last regions of a converged fit
 MAX_RECORD_BYTES = 2**28  # judging the draws takes several copies of them
+
+
+class Ridge(NamedTuple):
+    """What suits a joint move, by the shape of the ridge on which the shared values lie."""
+
+    warmup: int  # sweeps
+    acceptance: float
+    crossing: float  # a trajectory's time, in the posterior's typical widths
+    first_step: float  # of the regions
+    first_pace: float  # of the shared values, as a share of their widths
+    first_crossing: float | None  # if those widths can be trusted before they are learned
+
+
+def ridge(straight: bool) -> Ridge:
+    """A curved ridge is slow to cross, and shorter steps do little for the error at its corners.
+
+    On a straight one the first metric is good, steps are cheap beside the rest of a sweep, and a
+    refusal wastes all of it.
+    """
+    return (
+        Ridge(100, 0.7, 4.0, 0.6, 1.0, 2.5) if straight else Ridge(300, 0.45, 2.5, 0.1, 0.1, None)
+    )

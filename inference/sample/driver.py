@@ -20,11 +20,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from epiloop.inference.diagnostics.verdict import R_HAT_GOOD, SOUND, Diagnostics
+from epiloop.inference.diagnostics.verdict import ESS_TOTALS, R_HAT_GOOD, SOUND, Diagnostics
 from epiloop.inference.sample import constants
 from epiloop.inference.sample.interface import Chains, Sampler, Setup, Sweep, Window, hypers
 from epiloop.inference.sample.run import Run, State
-from epiloop.inference.sample.tuning.warmup import Schedule
 from epiloop.inference.settings import CONVERGING, Progress
 from epiloop.inference.workers import take
 
@@ -49,7 +48,7 @@ class Driver:
             if len(run.history) < count:
                 return
             verdict = self.judge(run.history)
-            if self._done(run, verdict) or time.monotonic() > self.deadline:
+            if _is_done(run, verdict, self.persistent) or time.monotonic() > self.deadline:
                 return
             failing = _to_adapt(run, verdict, self.persistent)
             _log.info("%s", _news(count, verdict, int(failing.sum())))
@@ -57,22 +56,6 @@ class Driver:
                 run.draw(count + 1, self._show(run))
             elif not self._adapt_again(run, failing):
                 return
-
-    def _done(self, run: Run[Any], verdict: Diagnostics) -> bool:
-        count, rows = len(run.history), verdict.by_region
-        size = count * sum(np.asarray(x).nbytes for x in jax.tree.leaves(run.history[-1]))
-        if (not _failing(verdict).any() and verdict.mixed) or size > constants.MAX_RECORD_BYTES:
-            return True
-        if self.persistent or not verdict.mixed:
-            return False
-        few, patience = constants.TOLERATED * len(rows), constants.PATIENCE
-        if run.sampler.setup.pooled:
-            if round(few) and (~(rows["r_hat"] < R_HAT_GOOD)).sum() <= round(few):
-                return True
-            patience = patience if _separable(run) else constants.LONG_RUN
-        elif _failing(verdict).sum() > max(1, few):
-            return count > _check(patience)
-        return count >= _check(max(patience - run.state.schedule.rounds, 0))
 
     def _adapt_again(self, run: Run[Any], failing: np.ndarray) -> bool:
         """Replace the draws that depend on the failing regions, unless time runs out first."""
@@ -83,7 +66,7 @@ class Driver:
             sampler, kernel = self.sampler_for(setup.of_regions(own)), take(_regional(kernel), own)
             chains = chains._replace(position=chains.position[:, own])
             past = [_by_region(lambda x: x[:, own], sweep) for sweep in past]
-            schedule = Schedule(*schedule[:2], *take(schedule[2:6], (..., own)), schedule.rounds)
+            schedule = schedule.by_region(lambda x: x[..., own])
 
         def begin() -> State[Any]:
             valid = np.tile(schedule.adapting, (setup.chains, len(past), 1))
@@ -139,6 +122,26 @@ def _regional(kernel: Any) -> Any:
     return kernel._replace(**kernel._field_defaults)
 
 
+def _is_done(run: Run[Any], verdict: Diagnostics, persistent: bool) -> bool:
+    """Return whether to stop. A converged fit spends only so much on its last regions."""
+    count, rounds, rows = len(run.history), run.state.schedule.rounds, verdict.by_region
+    size = count * sum(np.asarray(x).nbytes for x in jax.tree.leaves(run.history[-1]))
+    failing, few = _failing(verdict).sum(), constants.TOLERATED * len(rows)
+    if (verdict.mixed and not failing) or size > constants.MAX_RECORD_BYTES:
+        return True
+    if persistent or not verdict.mixed:
+        return False
+    patience = constants.PATIENCE if _separable(run) else constants.LONG_RUN
+    if run.sampler.setup.pooled:
+        agree = round(few) and (~(rows["r_hat"] < R_HAT_GOOD)).sum() <= round(few)
+        precise = (rows["ess_totals"] < ESS_TOTALS).mean() <= constants.IMPRECISE
+        if agree and (precise or rounds):
+            return True
+    elif failing > max(1, few):
+        return count > _check(patience)
+    return count >= _check(max(patience - rounds, 0))
+
+
 def _to_adapt(run: Run[Any], verdict: Diagnostics, persistent: bool) -> np.ndarray:
     """Return the regions that adapt again. With none, a longer run is the cheaper cure."""
     failing, rows, count = _failing(verdict), verdict.by_region, len(run.history)
@@ -185,10 +188,11 @@ def _joined(run: Run[Any], again: Run[Any], regions: np.ndarray) -> tuple[State[
         return whole
 
     (chains, kernel, schedule), new = run.state, again.state
-    by_chain, last = partial(put, np.s_[:, regions]), partial(put, (..., regions))
+    by_chain = partial(put, np.s_[:, regions])
     chains = Chains(by_chain(chains.position, new.chains.position), *new.chains[1:])
-    by_region = map(last, schedule[2:6], new.schedule[2:6])
-    schedule = Schedule._make([*new.schedule[:2], *by_region, new.schedule.rounds])
+    schedule = new.schedule.by_region(
+        lambda part, whole: put((..., regions), whole, part), schedule
+    )
     sweeps = [_by_region(by_chain, *pair) for pair in zip(run.history, again.history, strict=True)]
     common = {name: getattr(kernel, name) for name in kernel._field_defaults}
     kernel = jax.tree.map(partial(put, regions), _regional(kernel), new.kernel)._replace(**common)

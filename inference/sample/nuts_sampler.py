@@ -60,10 +60,9 @@ class Nuts:
         joint, interweaving = None, None
         if self.joint is not None:
             steps = np.full(setup.chains, constants.FIRST_JOINT_STEP)
-            joint = JointTuning(steps, 1, constants.FIRST_STEP * columns)
-            if setup.target.nearly_normal:
-                step_size = constants.NORMAL_FIRST_STEP * one
-                joint = JointTuning(steps, 1, columns, constants.CROSSING)
+            ridge = constants.ridge(setup.target.nearly_normal)
+            step_size = ridge.first_step * one
+            joint = JointTuning(steps, 1, ridge.first_pace * columns, ridge.first_crossing)
         elif not layers and setup.free.mean.any():
             interweaving = or_else(partial(directions, setup, chains, 0.5), None)
         geometry = Geometry(shear, scale, Mixture.none(size, (regions,)), 0 * one)
@@ -83,8 +82,7 @@ class Nuts:
         rate = sweep.stats.acceptance_rate.mean(0)
         step_size = warmup.adapted_step(kernel.step_size, rate, kernel.acceptance, age)
         if joint is not None and sweep.joint_stats is not None:
-            straight = self.setup.target.nearly_normal
-            aim = constants.NORMAL_JOINT_ACCEPTANCE if straight else constants.JOINT_ACCEPTANCE
+            aim = constants.ridge(self.setup.target.nearly_normal).acceptance
             given = joint.step_size, sweep.joint_stats.acceptance_rate, aim
             joint = joint._replace(step_size=warmup.adapted_step(*given, age))
         if interweaving is not None:

@@ -43,12 +43,11 @@ class Run(Generic[K]):
         if (saved := checkpoint.load("chains")) is None:
             self.state = begin()
         else:
-            kernel = restore(sampler.kernel_type, saved, "kernel")
-            chains, schedule = (
+            self.state = State(
                 restore(Chains, saved, "chains"),
+                restore(sampler.kernel_type, saved, "kernel"),
                 restore(Schedule, saved, "schedule"),
             )
-            self.state = State(chains, kernel, schedule)
         self.history: list[Sweep] = []
         # In an older checkpoint, the kept draws may begin partway through a file.
         starts = [int(name.removeprefix("sweeps-")) for name in checkpoint.names("sweeps-")]

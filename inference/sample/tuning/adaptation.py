@@ -154,9 +154,8 @@ def _peaks(
 def _learned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
     own, weight = len(old.scale), seen.weight
     draws, gradients, before = _in_latent(old.shear, seen, own)
-    stay = seen.stretch * constants.COMPONENTS + old.mixture.nearest(
-        draws
-    )  # a chain's time in one known place
+    # The points of a chain's time in one known place have the same label.
+    stay = seen.stretch * constants.COMPONENTS + old.mixture.nearest(draws)
     peak = _peaks(old.scale, draws, gradients, stay, weight)
     shear = fit_shear(seen.points, seen.gradients, peak, bounded, len(old.shear.pivot))
     draws, gradients, after = _in_latent(shear, seen, own)
@@ -192,8 +191,7 @@ def joint_columns(
     scale = scale @ adapted(np.eye(count), common.T, gradients @ scale, count / 2)
     scale *= _pace(JointScale(scale, regional), gradients)
     widths = principal_axes(scale[:count], latent[:, :count])[1]
-    crossing = constants.NORMAL_CROSSING if joint.target.nearly_normal else constants.CROSSING
-    return scale, crossing * float(np.median(widths))
+    return scale, constants.ridge(joint.target.nearly_normal).crossing * float(np.median(widths))
 
 
 def _pace(scale: JointScale, gradients: np.ndarray) -> float:

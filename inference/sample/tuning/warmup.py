@@ -1,6 +1,6 @@
 """The warm-up that every sampler has: its windows, and its step sizes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +27,7 @@ class Schedule(NamedTuple):
         if sweeps is None:
             usual = constants.WARMUP // 2 if is_nearly_normal(setup) else constants.WARMUP
             usual = constants.CURVED_WARMUP if curved else usual
-            if setup.joint:
-                straight = setup.target.nearly_normal
-                usual = constants.NORMAL_JOINT_WARMUP if straight else constants.JOINT_WARMUP
+            usual = constants.ridge(setup.target.nearly_normal).warmup if setup.joint else usual
             sweeps = min(usual, max(constants.FEWEST_SWEEPS, 2 * (draws or usual)))
         shares = constants.CURVED_WINDOW_ENDS if curved else constants.WINDOW_ENDS
         ends = np.unique(np.ceil(np.array(shares) * sweeps).astype(int))
@@ -42,6 +40,12 @@ class Schedule(NamedTuple):
         ends, dropped = sweep + np.array(constants.AGAIN_WINDOW_ENDS), sweep - self.freeze
         counts = self.moved, self.dropped + dropped, self.rounds + 1
         return Schedule(sweep, ends, adapting, self.settled, *counts)
+
+    def by_region(self, change: Callable[..., np.ndarray], *others: "Schedule") -> "Schedule":
+        """Change the arrays whose last axis is the region, given the same ones of `others`."""
+        names = "adapting", "settled", "moved", "dropped"
+        new: dict[str, Any] = {k: change(*(getattr(x, k) for x in (self, *others))) for k in names}
+        return self._replace(**new)
 
     @property
     def freeze(self) -> int:
