@@ -50,6 +50,35 @@ class FittedData(TypedDict):
     """As in `Panel.downloads`."""
 
 
+class Choices(TypedDict, total=False):
+    """The fields of `Settings` and of `Recipe`, which read them back. Older runs have fewer."""
+
+    method: str
+    chains: int
+    draws: int | None
+    warmup: int | None
+    max_minutes: float | None
+    seed: int
+    shared: str | None
+    flat_means: bool
+    restarts: int | None
+    hold: dict[str, float]
+    sampler: str
+    own_model: str
+    set: dict[str, float | str]
+    solver: str
+    sigma: str
+    sigma_scale: float
+    pool: bool
+    likelihood: str
+    options: dict[str, object]
+    priors: list[dict[str, object]]
+    own_code: str
+    source: dict[str, object]
+    init: str | None
+    """A digest of the starting point."""
+
+
 class Outcome(TypedDict, total=False):
     """What `run.json` gains when the fit ends."""
 
@@ -67,8 +96,7 @@ class Manifest(Outcome):
 
     format: int
     model: str
-    settings: dict[str, Any]
-    """The fields of `Settings` and of `Recipe`, which read them back, and a digest of `init`."""
+    settings: Choices
     seed: int
     data: FittedData
     day_zero: str

@@ -23,7 +23,6 @@ from epiloop._setting_up import set_up
 from epiloop.inference import target
 from epiloop.inference.diagnostics.quantities import mixing_table
 from epiloop.inference.diagnostics.verdict import diagnose
-from epiloop.inference.optimise import laplace
 from epiloop.inference.run import infer
 from epiloop.inference.sample import constants, nuts_sampler
 from epiloop.inference.sample.moves import regional_nuts
@@ -37,17 +36,11 @@ FITS = {
 }
 OFF = {
     "nothing": (constants, {"MAX_TREES": constants.MAX_TREES}),
-    "nothing, another seed": (constants, {"MAX_TREES": constants.MAX_TREES}),
     "visited points": (constants, {"VISITED": 1}),
     "step halving": (constants, {"MAX_HALVINGS": 0}),
-    "least depth": (constants, {"SLOW": math.inf}),
-    "split components": (constants, {"LONG": math.inf}),
     "soft walls": (constants, {"WALLS": 0.0}),
     "outlier correction": (constants, {"NEGLIGIBLE": math.inf}),
     "overrelaxation": (constants, {"OVERRELAXATION": 0.0}),
-    "step jitter": (constants, {"JITTER": (0.95, 0.95)}),
-    "force cap": (constants, {"HARDEST_KICK": 1e300}),
-    "curvature probes": (laplace, {"_MISSED": math.inf}),
     "stretched components": (constants, {"REACH": 0.0}),
     "independence jumps": (constants, {"TRIES": 0.0}),
     "tree budget": (constants, {"MAX_TREES": 1}),
@@ -55,10 +48,10 @@ OFF = {
     "float32 surrogate": (target, {"FLOAT32": target.FLOAT64}),
     "transport map": (constants, {"CURVED": math.inf}),
 }
-COMPILED_IN = ("step jitter", "force cap", "step halving")  # so stored code would not do
+COMPILED_IN = ("step halving",)  # so stored code would not do
 
 
-def measure(model: str, device: str, evidence: str | None, searched: Path) -> str:
+def measure(model: str, device: str, evidence: str | None, searched: Path, seed: int) -> str:
     marks = {}
     module, values = OFF[device]
     regional_nuts._compiled_step.cache_clear()
@@ -66,7 +59,6 @@ def measure(model: str, device: str, evidence: str | None, searched: Path) -> st
     with tempfile.TemporaryDirectory() as scratch, mock.patch.multiple(module, **values):
         if searched.exists():
             shutil.copy(searched, scratch)
-        seed = 1 + ("seed" in device)
         posterior = infer(
             problem(model, evidence),
             Settings(seed=seed, **{k: x for k, x in FITS[model].items() if k != "until"}),
@@ -95,13 +87,14 @@ def main() -> None:
     parser.add_argument("devices", nargs="*", help=f"of {', '.join(OFF)}; by default, all")
     parser.add_argument("--evidence")
     parser.add_argument("--search", type=Path, help="a file that keeps the search between calls")
+    parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     print("| Off | CPU, s | ESS | Cost | Slowest mean's ESS | Unsound | Divergent |")
     print("| --- " * 7 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         searched = options.search or Path(scratch, "peaks.npz")
         for device in options.devices or OFF:
-            row = measure(options.model, device, options.evidence, searched)
+            row = measure(options.model, device, options.evidence, searched, options.seed)
             print(f"| {device} | {row} |", flush=True)
 
 

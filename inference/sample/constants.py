@@ -37,10 +37,7 @@ MAX_DEPTH = 8
 DIVERGENCE = 1000.0  # energy error, as in Stan
 STEP_TOLERANCE = 3.0  # the energy error of one step, beyond which it is halved
 MAX_HALVINGS = 4  # enough for the corners where a `min` or `max` changes sides
-HARDEST_KICK = 40.0  # the most that a step changes the momentum; a jump has a needle of gradient
-JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a chain for good
-SLOW = 2.0  # a width, in units of the metric, that trees would turn too soon to cross
-DEEPEST_MINIMUM = 6  # the greatest depth that a tree is then made to reach
+HARDEST_KICK = 40.0  # the most that a joint step changes the momentum where the density jumps
 JOINT_STEPS, FIRST_JOINT_STEPS = (4, 160), 64  # of a joint trajectory
 
 # The effort of a sweep.
@@ -61,7 +58,6 @@ MOST_POINTS = 800  # that it is fitted to; more cost time and add little
 WALLS = 1.5  # thicknesses of a soft wall in a share's standard deviation
 COMPONENTS = 8  # of a region's mixture
 TAILS = 20  # its degrees of freedom
-LONG = 1.8  # a width, in units of the metric, at which a component is worth splitting
 REACH = 2.5  # widths along its longest axis, or the ends of a ridge are drawn too seldom
 OVERRELAXATION = -0.7  # the correlation of a mean with its last value, given the regions
 INTERWEAVING_ACCEPTANCE = 0.6  # near the best for a Langevin step

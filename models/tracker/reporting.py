@@ -64,7 +64,7 @@ def incomplete(counts: np.ndarray, lengths: np.ndarray, shortfall: float) -> np.
     found, days = np.zeros(len(counts), bool), np.flatnonzero(np.isfinite(counts))
     if shortfall >= 1 or len(days) < 3 * WEEK:
         return found
-    level = np.log(counts[: days[-1] + 1] + 0.5)
+    level = np.log(np.where(counts < 0, np.nan, counts)[: days[-1] + 1] + 0.5)
     change = level[WEEK:] - level[:-WEEK]
     recent, earlier = (x[np.isfinite(x)] for x in (change[-11:-4], change[-18:-4]))
     if not (len(recent) and np.isfinite(change[-1])):

@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from epiloop._setting_up import SetUp
 from epiloop.analysis.estimates.review import review
 from epiloop.analysis.forecasting.trends import has_trends
 from epiloop.analysis.parameter_files import write_parameters
-from epiloop.analysis.run_folder import FORMAT, Manifest, RunFolder
+from epiloop.analysis.run_folder import FORMAT, Choices, Manifest, RunFolder
 from epiloop.data_pipeline.errors import InputError
 from epiloop.data_pipeline.files import DateLike, write_csv, write_error
 from epiloop.data_pipeline.storing import iso
@@ -141,7 +141,7 @@ def _manifest_of(
     manifest: Manifest = {
         "format": FORMAT,
         "model": recipe.model,
-        "settings": choices,
+        "settings": cast(Choices, choices),
         "seed": settings.seed,
         "data": {
             "name": panel.name,

@@ -17,7 +17,7 @@ from scipy import stats
 
 import epiloop
 from epiloop import InputError, _storage
-from epiloop.analysis.run_folder import FittedData, Manifest
+from epiloop.analysis.run_folder import Choices, FittedData, Manifest
 from epiloop.data_pipeline.files import read_csv
 from epiloop.models.choices.recipe import warn_left_out
 
@@ -44,6 +44,7 @@ def test_a_run_opens_as_it_was_saved(run, toy):
     manifest = json.loads((run.folder / "run.json").read_text(encoding="utf-8"))
     assert (manifest["format"], manifest["model"]) == (1, toy.model)
     assert manifest.keys() == Manifest.__annotations__.keys()
+    assert manifest["settings"].keys() == Choices.__annotations__.keys()
     assert manifest["data"].keys() == FittedData.__annotations__.keys() - {"time_unit"}
 
 

@@ -2,8 +2,8 @@
 
 Under NUTS they would all wait for the deepest tree. The draw comes from a window of states at the
 trajectory's far end or at its start (Neal, 1994), so that no one state's energy error decides it.
-Steps are halved and the force is capped as in `nuts`, and a trajectory ends at a step that diverges
-or cannot be reversed. The metric is the identity: callers whiten their coordinates.
+Steps are halved as in `nuts`, and a trajectory ends at a step that diverges or cannot be reversed.
+The metric is the identity: callers whiten their coordinates.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -42,6 +42,7 @@ class _Integrator:
     def at(self, position: np.ndarray, momentum: np.ndarray) -> Asking[PhasePoint]:
         log_density, gradient = yield position
         self.gradients += 1
+        # Any force that depends on the position alone keeps the draws exact.
         kick = np.sqrt(gradient @ gradient) * self._step_size / constants.HARDEST_KICK
         return PhasePoint(position, momentum, log_density, gradient / max(1.0, kick))
 
