@@ -38,6 +38,7 @@ OFF = {
     "nothing": (constants, {"MAX_TREES": constants.MAX_TREES}),
     "visited points": (constants, {"VISITED": 1}),
     "step halving": (constants, {"MAX_HALVINGS": 0}),
+    "split components": (constants, {"LONG": math.inf}),
     "soft walls": (constants, {"WALLS": 0.0}),
     "outlier correction": (constants, {"NEGLIGIBLE": math.inf}),
     "overrelaxation": (constants, {"OVERRELAXATION": 0.0}),

@@ -58,6 +58,7 @@ MOST_POINTS = 800  # that it is fitted to; more cost time and add little
 WALLS = 1.5  # thicknesses of a soft wall in a share's standard deviation
 COMPONENTS = 8  # of a region's mixture
 TAILS = 20  # its degrees of freedom
+LONG = 1.8  # a width, in units of the metric, at which a component is worth splitting
 REACH = 2.5  # widths along its longest axis, or the ends of a ridge are drawn too seldom
 OVERRELAXATION = -0.7  # the correlation of a mean with its last value, given the regions
 INTERWEAVING_ACCEPTANCE = 0.6  # near the best for a Langevin step

@@ -1,6 +1,6 @@
 """A mixture of Student's t densities that covers a region's posterior, in its latent coordinates.
 
-Every peak that chains have found has a component.
+Every peak that chains have found has a component, and a long, curved one may have several.
 """
 
 from typing import Any, NamedTuple
@@ -51,14 +51,16 @@ class Mixture(NamedTuple):
         return self.centre[component] + np.einsum("nij,nj->ni", self.scale[component], score)
 
 
-def _halves(scale: np.ndarray, draws: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the share of variance that a cut across the longest axis can remove, and a side."""
-    along = np.linalg.solve(principal_axes(scale, draws)[0], (draws - draws.mean(0)).T)[0]
+def _halves(scale: np.ndarray, draws: np.ndarray, curved: bool) -> tuple[float, np.ndarray]:
+    """Return the spread that the best cut across the draws' longest axis removes, and one side."""
+    axes, widths = principal_axes(scale, draws)
+    along = np.linalg.solve(axes, (draws - draws.mean(0)).T)[0]
     if len(draws) < _FEWEST_TO_SPLIT:
         return 0.0, along > 0
     ordered, below = np.sort(along), np.arange(_FEWEST_POINTS, len(along) - _FEWEST_POINTS)
     gain = ordered.cumsum()[below - 1] ** 2 * len(along) / (below * (len(along) - below))
-    return gain.max() / (along @ along or 1.0), along >= ordered[below[gain.argmax()]]
+    worth = (curved and widths[0] > constants.LONG) or gain.max() > _TWO_PEAKS * (along @ along)
+    return worth * float(gain.max()), along >= ordered[below[gain.argmax()]]
 
 
 def _reaching(scale: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -74,14 +76,14 @@ def learn_mixture(
 ) -> Mixture:  # fmt: skip
     """Return a region's mixture, from (draw, coordinate) draws that are labelled by their peak.
 
-    Peaks that are close are told apart here. On a `curved` ridge, each reaches further.
+    Peaks that are close are told apart here. On a `curved` ridge long parts are cut, and reach far.
     """
     parts = sorted((np.flatnonzero(peak == x) for x in np.unique(peak)), key=len, reverse=True)
     parts = [part for part in parts[: constants.COMPONENTS] if len(part) >= _FEWEST_POINTS]
     while 0 < len(parts) < constants.COMPONENTS:
-        cuts = [_halves(scale, draws[part]) for part in parts]
+        cuts = [_halves(scale, draws[part], curved) for part in parts]
         gain, side = cuts[best := int(np.argmax([gain for gain, _ in cuts]))]
-        if not gain > _TWO_PEAKS or min(side.sum(), (~side).sum()) < _FEWEST_POINTS:
+        if not gain > 0 or min(side.sum(), (~side).sum()) < _FEWEST_POINTS:
             break
         parts[best : best + 1] = parts[best][side], parts[best][~side]
     mixture = Mixture.none(len(scale))
