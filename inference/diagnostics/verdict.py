@@ -223,14 +223,16 @@ def _fault(posterior: Posterior, region: str, row: pd.Series) -> tuple[str, str]
 
 def _search_notes(posterior: Posterior) -> Iterator[str]:
     """Name the totals on which searches differ by more than half the 95% interval's width."""
+    apart = []
     for name, found in posterior.searches.items():
         low, high = np.quantile(posterior.widened().draws[name].sum("region"), [0.025, 0.975])
         if np.ptp(found) > (high - low) / 2:
-            yield (
-                f"The totals depend on the search: separate searches put "
-                f"{name.replace('_', ' ')} at {min(found):,.0f} and {max(found):,.0f}. Another "
-                "seed may give another interval."
-            )
+            apart.append(f"{name.replace('_', ' ')} at {min(found):,.0f} and {max(found):,.0f}")
+    if apart:
+        yield (
+            f"The totals depend on the search: separate searches put {', and '.join(apart)}. "
+            "Another seed may give another interval."
+        )
 
 
 def _sampler_notes(posterior: Posterior, live: pd.DataFrame) -> Iterator[str]:
