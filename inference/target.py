@@ -13,7 +13,7 @@ import numpy as np
 from epiloop.inference.workers import find_device
 from epiloop.models.backends.batching import blocks
 from epiloop.models.backends.choice import block_width, fastest_kernels
-from epiloop.models.backends.native.slots import GROUP
+from epiloop.models.backends.native.machine import vector_lanes
 from epiloop.models.backends.xla import FLOAT32, FLOAT64, KernelData, XlaKernels
 from epiloop.models.priors.prior import Hyper, Prior
 from epiloop.models.problems.density import Arrays, Density
@@ -46,7 +46,7 @@ class Target:
     def _narrowed(self, width: int) -> int:
         """With few regions, most lanes of a wide block would idle while its slowest goes on."""
         few = len(self.prior.regions) <= _FEW_REGIONS
-        return GROUP if few and self._steps > _LONG_SOLVE else width
+        return vector_lanes() if few and self._steps > _LONG_SOLVE else width
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: x for k, x in vars(self).items() if k not in _NOT_SENT}

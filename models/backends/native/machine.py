@@ -51,6 +51,11 @@ def is_x86() -> bool:
     return processor()[0].startswith("x86_64")
 
 
+def vector_lanes() -> int:
+    """Return how many lanes of float32 cost no more than one, since a register holds them all."""
+    return 16 if available() and "+avx512f" in processor()[2].split(",") else 8
+
+
 def address(text: str) -> int:
     """Return where the function `run` of some LLVM text is, once compiled."""
     with _LOCK:
