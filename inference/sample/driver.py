@@ -157,7 +157,7 @@ def _to_adapt(run: Run[Any], verdict: Diagnostics, persistent: bool) -> np.ndarr
             return failing
         return far & (not early or 2 * far.sum() > failing.sum())
     if early:
-        return failing & (far.mean() > constants.MANY_FAR)
+        return failing & (troubled.mean() > constants.MANY_TROUBLED)
     return failing & (far.sum() > (not persistent) * constants.TOLERATED * len(far) + 0.5)
 
 
