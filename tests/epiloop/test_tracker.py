@@ -75,7 +75,9 @@ def test_awkward_regions_get_forecasts_to_match(fit, cli, tmp_path):
     first = hub["wk inc case", 1, 0.5]
     np.testing.assert_allclose(first[["Late", "Backlog", "Unpeopled"]], 7350, rtol=0.25)
     assert (first["Zeros"], hub["wk inc death", 4, 0.5, "Handful"]) == (0, 0)
-    assert hub["wk inc case", 4, 0.975][["Zeros", "Handful"]].max() < 30
+    sparse = hub["wk inc case", 4].unstack()[["Zeros", "Handful"]].max(axis=1)
+    assert sparse[0.75] <= 5
+    assert sparse[0.975] < 60  # from 400 such skewed draws, it is 15 to 45 by the seed
     assert hub["wk inc hosp", 1, 0.5].to_dict() == {"Wards": pytest.approx(420, rel=0.25)}
     assert "Wards" not in first
     widths = hub["wk inc case", :, 0.95, "Down"] / hub["wk inc case", :, 0.05, "Down"]

@@ -48,19 +48,26 @@ def test_the_kernel_is_the_same_for_every_kept_draw(lines, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, kernels[0], kernels[-1])
 
 
-@pytest.mark.parametrize(("settings", "redone"), [(HELD, [0, 1, 0, 0]), (SETTINGS, [1, 1, 1, 1])])
+@pytest.mark.parametrize(
+    ("settings", "label", "redone", "dropped"),
+    [
+        (HELD, "unsound", [0, 1, 0, 0], 100),
+        (SETTINGS, "stuck", [1, 1, 1, 1], 100),
+        (SETTINGS, "unsound", [1, 1, 1, 1], 220),  # since a longer run is tried first
+    ],
+)
 def test_only_draws_that_depend_on_a_failed_region_are_dropped(
-    lines, monkeypatch, tmp_path, settings, redone
+    lines, monkeypatch, tmp_path, settings, label, redone, dropped
 ):
     first = infer(lines.problem(), replace(settings, draws=100))
-    failing(monkeypatch, "unsound", 1)
+    failing(monkeypatch, label, 1)
     fit = infer(lines.problem(), settings, checkpoint=tmp_path)
     changed = (fit.draws["level"] != first.draws["level"]).any(["chain", "draw"])
     assert changed.values.tolist() == redone
-    assert diagnose(fit).by_region["dropped_draws"].tolist() == [100 * x for x in redone]
+    assert diagnose(fit).by_region["dropped_draws"].tolist() == [dropped * x for x in redone]
     steps = [x.stats["n_steps"].mean(["chain", "draw"])[1] for x in (first, fit)]
     assert steps[1] > 1.4 * steps[0] or steps[1] > 40  # however well its further warm-up mixed
-    assert "100 earlier draws a chain were dropped" in diagnose(fit).verdict
+    assert f"{dropped} earlier draws a chain were dropped" in diagnose(fit).verdict
     assert (fit.stats["step_size"].std("draw") < 1e-12).all()
     np.testing.assert_allclose(
         *(x.draws["level"].mean(["chain", "draw"]) for x in (fit, first)), atol=0.1
@@ -100,7 +107,7 @@ def test_a_fit_killed_while_it_adapts_again_resumes_to_the_same_draws(
     lines, monkeypatch, tmp_path, settings
 ):
     monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0.05)
-    failing(monkeypatch, "unsound", 1)
+    failing(monkeypatch, "stuck", 1)
     unbroken = infer(lines.problem(), settings)
     for sweep in (140, 200):
 
@@ -117,7 +124,7 @@ def test_a_fit_killed_while_it_adapts_again_resumes_to_the_same_draws(
 
 def test_time_that_runs_out_in_a_further_warm_up_leaves_the_earlier_draws(lines, monkeypatch):
     first, clock = infer(lines.problem(), replace(SETTINGS, draws=100)), [0.0]
-    failing(monkeypatch, "unsound", 1)
+    failing(monkeypatch, "stuck", 1)
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
 
     def run_out(stage, done, total):
