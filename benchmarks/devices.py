@@ -23,6 +23,7 @@ from epiloop._setting_up import set_up
 from epiloop.inference import target
 from epiloop.inference.diagnostics.quantities import mixing_table
 from epiloop.inference.diagnostics.verdict import diagnose
+from epiloop.inference.optimise import laplace
 from epiloop.inference.run import infer
 from epiloop.inference.sample import constants, nuts_sampler
 from epiloop.inference.sample.moves import regional_nuts
@@ -38,6 +39,9 @@ OFF = {
     "nothing": (constants, {"MAX_TREES": constants.MAX_TREES}),
     "visited points": (constants, {"VISITED": 1}),
     "step halving": (constants, {"MAX_HALVINGS": 0}),
+    "least depth": (constants, {"SLOW": math.inf}),
+    "step jitter": (constants, {"JITTER": (0.95, 0.95)}),
+    "curvature probes": (laplace, {"_MISSED": math.inf}),
     "split components": (constants, {"LONG": math.inf}),
     "soft walls": (constants, {"WALLS": 0.0}),
     "outlier correction": (constants, {"NEGLIGIBLE": math.inf}),
@@ -49,7 +53,7 @@ OFF = {
     "float32 surrogate": (target, {"FLOAT32": target.FLOAT64}),
     "transport map": (constants, {"CURVED": math.inf}),
 }
-COMPILED_IN = ("step halving",)  # so stored code would not do
+COMPILED_IN = ("step jitter", "step halving")  # so stored code would not do
 
 
 def measure(model: str, device: str, evidence: str | None, searched: Path, seed: int) -> str:

@@ -56,8 +56,8 @@ def measure(regions: int, days: int) -> None:
         sampler = Nuts(Setup(target, pool, free, Peaks.none(prior, prior.typical), 0, CHAINS))
         one, scale = np.ones(regions, int), np.tile(np.eye(size), (regions, 1, 1))
         shear = Shear.identity(constants.LAYERS, size, (regions,))
-        geometry = Geometry(shear, scale, Mixture.none(size, (regions,)))
-        effort = Effort(one, 5 * one, 31 * one)
+        geometry = Geometry(shear, scale, Mixture.none(size, (regions,)), one)
+        effort = Effort(one, 0 * one, 5 * one, 31 * one)
         kernel = NutsKernel(1e-9 * one, one, one, effort, geometry)  # too short for a tree to turn
         sampler.draw(kernel, Chains(position, hyper), 1)
         began = time.perf_counter()

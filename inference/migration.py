@@ -93,17 +93,19 @@ def _nuts_kernel(old: dict[str, Any], step_size: np.ndarray) -> dict[str, Any]:
     regions, size, _ = old["scale"].shape
     one, trees, scales = np.ones(regions), old["tuning.moves"], np.tile(np.eye(size), (8, 1, 1))
     geometry = {
+        "slowest": 0 * one,
         "mixture.centre": np.zeros((regions, 8, size)),
         "mixture.scale": np.tile(scales, (regions, 1, 1, 1)),
         "mixture.number": np.zeros(regions, int),
     }
-    geometry |= {k: x for k, x in old.items() if k.startswith(("sh", "sc", "mixture."))}
+    geometry |= {k: x for k, x in old.items() if k.startswith(("sh", "sc", "mixture.", "slowest"))}
     gradients = old.get("tuning.planned", np.median(old["tuning.cost"], axis=0))
     return {
         "step_size": step_size,
         "acceptance": 0.65 * one,
         "most": np.maximum(gradients, 120),
         "effort.trees": trees,
+        "effort.min_depth": 0 * trees,
         "effort.max_depth": np.full(regions, 8),
         "effort.gradients": gradients,
         **{f"geometry.{name}": x for name, x in geometry.items()},

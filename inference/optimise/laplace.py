@@ -14,6 +14,7 @@ from epiloop.models.priors.prior import Hyper
 
 _WORTH_WEIGHING = 12.0  # a peak further below the best in log density cannot make it up in width
 _LIKE_MASS = 5.0  # the most by which a rival's log mass may fall short: under 1% of the best's
+_PROBE, _MISSED = 0.05, 50.0  # a step in standard deviations; the curvature that counts, in theirs
 _SAME_PEAK = 4.0  # squared distance, in standard deviations
 _TRIAL_DRAWS = 16  # by which an approximation's misfit is measured
 
@@ -33,6 +34,23 @@ def precision(target: Target, position: np.ndarray, region: np.ndarray, hyper: H
     prior = target.prior.given(region, hyper)
     matrix = hessian(target, prior, position, region, np.zeros_like(position), 1.0)
     return or_identity(matrix + 0.1 * np.eye(position.shape[1]))
+
+
+def _precision_at_peaks(target: Target, job: tuple[np.ndarray, np.ndarray, Hyper]) -> np.ndarray:
+    """Add the sharp curvature that the Fisher information misses, as that of a penalty may be."""
+    centre, region, hyper = job
+    matrix, size = precision(target, *job), centre.shape[1]
+    scale, lanes = scale_from_precision(matrix), np.repeat(region, size + 1)
+    probes = centre[:, None] + _PROBE * np.insert(scale.mT, 0, 0.0, axis=1)
+    prior, flat = target.prior.given(lanes, hyper), probes.reshape(-1, size)
+    gradient = prior.posterior(flat, *target.gradient(prior.values(flat), lanes))[1]
+    gradient = gradient.reshape(probes.shape) @ scale
+    seen = np.nan_to_num((gradient[:, :1] - gradient[:, 1:]) / _PROBE).clip(-1e12, 1e12)
+    values, axes = np.linalg.eigh((seen + seen.mT) / 2)
+    # A ridge that bends shows as pairs of opposite signs, and a sharp peak as positive ones alone.
+    missed = np.where(values > np.maximum(_MISSED, -4 * values[:, :1]), values - 1, 0.0)
+    back = matrix @ scale @ axes
+    return or_identity(matrix + back * missed[:, None] @ back.mT)
 
 
 def _misfit(target: Target, centre: np.ndarray, scale: np.ndarray, hyper: Hyper) -> np.ndarray:
@@ -57,7 +75,9 @@ def laplace(target: Target, pool: Pool, peaks: Peaks, free: Free | None = None) 
     ascent = Ascent(centre[near], region, hyper, 1.0, 60, 0.02)
     centre[near], mass[near] = maximise(target, pool, ascent)
     matrix = np.tile(np.eye(centre.shape[2]), (*near.shape, 1, 1))
-    matrix[near] = precision(target, centre[near], region, hyper)
+    parts = np.array_split(np.arange(len(region)), min(pool.size, len(region)))
+    jobs = [(centre[near][part], region[part], hyper) for part in parts]
+    matrix[near] = np.concatenate(pool.map(_precision_at_peaks, jobs, target))
     mass -= np.linalg.slogdet(matrix)[1] / 2
 
     apart = centre[:, :, None] - centre[:, None]

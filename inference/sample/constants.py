@@ -38,6 +38,9 @@ DIVERGENCE = 1000.0  # energy error, as in Stan
 STEP_TOLERANCE = 3.0  # the energy error of one step, beyond which it is halved
 MAX_HALVINGS = 4  # enough for the corners where a `min` or `max` changes sides
 HARDEST_KICK = 40.0  # the most that a joint step changes the momentum where the density jumps
+JITTER = (0.7, 1.2)  # of each tree's step size, so that no narrow place traps a chain for good
+SLOW = 2.0  # a width, in units of the metric, that trees would turn too soon to cross
+DEEPEST_MINIMUM = 6  # the greatest depth that a tree is then made to reach
 JOINT_STEPS, FIRST_JOINT_STEPS = (4, 160), 64  # of a joint trajectory
 
 # The effort of a sweep.

@@ -65,8 +65,8 @@ class Nuts:
             joint = JointTuning(steps, 1, ridge.first_pace * columns, ridge.first_crossing)
         elif not layers and setup.free.mean.any():
             interweaving = or_else(partial(directions, setup, chains, 0.5), None)
-        geometry = Geometry(shear, scale, Mixture.none(size, (regions,)))
-        effort = budget.effort(one, one, most / 2)
+        geometry = Geometry(shear, scale, Mixture.none(size, (regions,)), 0 * one)
+        effort = budget.effort(one, one, most / 2, step_size, 0 * one)
         acceptance = constants.CURVED_ACCEPTANCE if layers else constants.ACCEPTANCE
         tuning = step_size, acceptance * one, most, effort
         return chains, NutsKernel(*tuning, geometry, joint, interweaving)
@@ -113,12 +113,12 @@ class Nuts:
         jumping: bool,
     ) -> tuple[list[np.ndarray], list[Moved]]:  # fmt: skip
         """Return each task's lanes, and how they moved."""
-        setup, (shear, scale, mixture) = self.setup, kernel.geometry
+        setup, (shear, scale, mixture, _) = self.setup, kernel.geometry
         chain, start = gibbs.lanes_of(setup.target.prior, chains, rng)
         region, frame = start.region, gibbs.non_centring(self.joint, chains.hyper).take(chain)
-        trees, depth, gradients = take(kernel.effort, region)
+        trees, least, greatest, gradients = take(kernel.effort, region)
         fresh, seeds = np.ones(len(region), bool), rng.integers(2**63, size=len(region))
-        request = nuts.Request(fresh, seeds, trees, kernel.step_size[region], depth)
+        request = nuts.Request(fresh, seeds, trees, kernel.step_size[region], greatest, least)
         geometry = Coordinates(frame, shear.take(region)), scale[region]
         lanes = regional.Lanes(start, *geometry, request, gradients if training else None)
         tries = jumping * budget.tries(kernel.effort.gradients, mixture.number, kernel.sheared)
@@ -151,7 +151,8 @@ class Nuts:
             wanted = budget.trees_wanted(trees, each, share, kernel.sheared)
         if window.valid.any():
             kernel = self._with_geometry(kernel, chains, window)
-        kernel = kernel._replace(effort=budget.effort(wanted, each, kernel.most))
+        limits = kernel.most, kernel.step_size, kernel.geometry.slowest
+        kernel = kernel._replace(effort=budget.effort(wanted, each, *limits))
         if self.joint is not None and kernel.joint is not None and window.latest:
             joint = budget.joint_trajectories(kernel.joint, gradients, self.joint, window.latest)
             kernel = kernel._replace(joint=joint)

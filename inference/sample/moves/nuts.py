@@ -22,7 +22,7 @@ from jaxtyping import Array
 
 from epiloop.inference.sample import constants
 
-_UNIFORMS = 3  # random numbers a leaf
+_UNIFORMS = 4  # random numbers a leaf
 
 
 class PhasePoint(NamedTuple):
@@ -68,6 +68,7 @@ class Request(NamedTuple):
     trees: Any
     step_size: Any
     max_depth: Any
+    min_depth: Any  # a shorter stretch of a trajectory is not checked for a U-turn
 
 
 class Leapfrog(NamedTuple):
@@ -90,6 +91,7 @@ class TreeState(NamedTuple):
     depth: Array
     leaves: Array  # in the subtree
     energy: Array
+    step_size: Array
     acceptance: Array  # summed over this tree
     counts: Counts
 
@@ -100,7 +102,7 @@ def blank(size: int) -> TreeState:
     point = PhasePoint(vector, vector, number, vector)
     tree, marks = Tree(point, number, vector, count), jnp.zeros((2, constants.MAX_DEPTH, size))
     counts = Counts(count, count, count, number, count, count, number)
-    leapfrog, numbers = Leapfrog(vector, vector, count, count, count), (number, number)
+    leapfrog, numbers = Leapfrog(vector, vector, count, count, count), (number,) * 3
     return TreeState(leapfrog, point, point, tree, tree, marks, count, count, *numbers, counts)
 
 
@@ -145,22 +147,25 @@ def _cost(state: TreeState) -> Array:
 
 
 def _add_leaf(
-    state: TreeState, leaf: PhasePoint, gain: Array, uniform: Array
+    state: TreeState, leaf: PhasePoint, gain: Array, uniform: Array, min_depth: Array
 ) -> tuple[TreeState, Array]:
     """Add a leaf of log weight `gain` to the subtree, and say whether a part of it has turned."""
     log_weight = jnp.logaddexp(state.subtree.log_weight, gain)
     sample = _choose(uniform < jnp.exp(gain - log_weight), leaf, state.subtree.sample)
     total = state.subtree.momentum_sum + leaf.momentum
-    slots = np.arange(constants.MAX_DEPTH, dtype=np.int32)
-    highest = lax.population_count(state.leaves >> 1)
+    slots, highest = (
+        np.arange(constants.MAX_DEPTH, dtype=np.int32),
+        lax.population_count(state.leaves >> 1),
+    )
     closing = lax.population_count((~state.leaves & (state.leaves + 1)) - 1)  # its trailing ones
     opened = (slots == highest) & (closing == 0)
     marks = jnp.where(opened[:, None], jnp.stack([leaf.momentum, total])[:, None], state.marks)
     turns = _turning(marks[0], leaf.momentum, total - marks[1] + marks[0])
     depths = highest - slots + 1  # of the stretches that begin at the marks and end here
-    turned = (turns & (depths >= 1) & (depths <= closing)).any()
-    cost = state.subtree.cost + (state.leaves > 0) * _cost(state)
-    subtree = Tree(sample, log_weight, total, cost)
+    turned = (turns & (depths >= jnp.maximum(min_depth, 1)) & (depths <= closing)).any()
+    subtree = Tree(
+        sample, log_weight, total, state.subtree.cost + (state.leaves > 0) * _cost(state)
+    )
     return state._replace(front=leaf, subtree=subtree, marks=marks, leaves=state.leaves + 1), turned
 
 
@@ -174,13 +179,14 @@ def _joined(tree: Tree, subtree: Tree, uniform: Array) -> Tree:
     )
 
 
-def _new_tree(state: TreeState, start: PhasePoint) -> TreeState:
+def _new_tree(state: TreeState, start: PhasePoint, step_size: Array) -> TreeState:
     return state._replace(
         front=start,
         back=start.reversed(),
         tree=Tree(start, jnp.zeros(()), start.momentum, jnp.zeros_like(state.depth)),
         depth=jnp.zeros_like(state.depth),
         energy=start.energy,
+        step_size=step_size,
         acceptance=jnp.zeros(()),
     )
 
@@ -201,7 +207,7 @@ def _grow(
     uniform, gain = random[:_UNIFORMS], state.energy - leaf.energy
     diverged = ~(gain > -constants.DIVERGENCE)
     gain = jnp.where(diverged, -constants.DIVERGENCE, gain)
-    new, turned = _add_leaf(state, leaf, gain, uniform[0])
+    new, turned = _add_leaf(state, leaf, gain, uniform[0], request.min_depth)
     # A step that had to be halved counts as a rejection, or tuning would let all of them need it.
     halved = state.leapfrog.checking > 0
     acceptance = state.acceptance + jnp.where(halved, 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
@@ -212,7 +218,8 @@ def _grow(
     whole = (new.leaves == _two_to(new.depth)) & ~stopped & ~spent
     tree = new.tree._replace(cost=new.tree.cost + (state.leaves == 0) * _cost(state))
     tree = _choose(whole, _joined(tree, new.subtree, uniform[1]), tree)
-    stopped |= whole & _turning(-new.back.momentum, leaf.momentum, tree.momentum_sum)
+    checked = whole & (new.depth + 1 >= request.min_depth)
+    stopped |= checked & _turning(-new.back.momentum, leaf.momentum, tree.momentum_sum)
     limited = ~stopped & (spent | (whole & (tree.cost >= most)))
     ended, old = (stopped | limited) & ~request.fresh, state.counts
     mean_acceptance = acceptance / (_two_to(new.depth) - 1 + new.leaves)
@@ -225,10 +232,12 @@ def _grow(
     )
     new = new._replace(tree=tree, depth=new.depth + whole, acceptance=acceptance, counts=counts)
 
+    low, high = constants.JITTER
+    step_size = request.step_size * (low + (high - low) * uniform[2])
     draw = _choose(request.fresh, leaf, tree.sample)
     start = draw._replace(momentum=random[_UNIFORMS:])
-    new = _choose(ended | request.fresh, _new_tree(new, start), new)
-    return _choose(ended | request.fresh | whole, _new_subtree(new, uniform[2]), new), draw
+    new = _choose(ended | request.fresh, _new_tree(new, start, step_size), new)
+    return _choose(ended | request.fresh | whole, _new_subtree(new, uniform[3]), new), draw
 
 
 def advance(
@@ -243,7 +252,7 @@ def advance(
     zero = jax.tree.map(jnp.zeros_like, state.counts)._replace(first_log_density=log_density)
     counts = _choose(fresh, zero, state.counts)
     state = state._replace(counts=counts._replace(steps=counts.steps + 1))
-    momentum += request.step_size / (2 * _two_to(halvings)) * gradient
+    momentum += state.step_size / (2 * _two_to(halvings)) * gradient
     here = PhasePoint(jnp.where(fresh, 0.0, position), momentum, log_density, gradient)
 
     error = jnp.abs(here.energy - state.front.energy)
@@ -261,7 +270,7 @@ def advance(
 
     checking = jnp.where(complete, 0, jnp.where(turn_back, halvings, checking))
     halvings = jnp.where(complete | turn_back, 0, halvings + arrived)
-    origin, size = _choose(arrived | fresh, new.front, here), request.step_size / _two_to(halvings)
+    origin, size = _choose(arrived | fresh, new.front, here), new.step_size / _two_to(halvings)
     halfway = origin.momentum + size / 2 * origin.gradient
     parts = jnp.where(arrived | fresh, 0, parts + 1)
     leapfrog = Leapfrog(origin.position + size * halfway, halfway, halvings, parts, checking)

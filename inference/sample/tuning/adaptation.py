@@ -41,6 +41,7 @@ class Geometry(NamedTuple):
     shear: Shear
     scale: np.ndarray  # in the shear's latent coordinates
     mixture: Mixture
+    slowest: np.ndarray  # the posterior's greatest width, in units of the scale
 
 
 class Seen(NamedTuple):
@@ -164,8 +165,9 @@ def _learned(old: Geometry, seen: Seen, bounded: np.ndarray) -> Geometry:
     scale = adapted(carried, within, gradients, weight)
     if not np.linalg.cond(scale) < _MAX_CONDITION:
         raise np.linalg.LinAlgError
+    slowest = principal_axes(scale, within)[1][0]
     mixture = learn_mixture(draws, gradients, peak, scale, weight, curved=bool(shear.pivot.size))
-    return Geometry(shear, scale, mixture)
+    return Geometry(shear, scale, mixture, slowest)
 
 
 def joint_columns(

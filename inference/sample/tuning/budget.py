@@ -19,6 +19,7 @@ class Effort(NamedTuple):
     """Each region's work in a sweep of NUTS."""
 
     trees: np.ndarray
+    min_depth: np.ndarray
     max_depth: np.ndarray
     gradients: np.ndarray  # that those trees are expected to take
 
@@ -52,11 +53,21 @@ def trees_wanted(
     return np.maximum(needed, np.minimum(ample, few // each))
 
 
-def effort(trees: np.ndarray, each: np.ndarray, most: np.ndarray) -> Effort:
-    """Return the effort nearest to so many trees of `each` gradients, within the `most` a sweep."""
+def effort(
+    trees: np.ndarray, each: np.ndarray, most: np.ndarray, step_size: np.ndarray,
+    slowest: np.ndarray,
+) -> Effort:  # fmt: skip
+    """Return the effort nearest to so many trees of `each` gradients, within the `most` a sweep.
+
+    A tree goes on until it could have crossed the `slowest` direction: the others turn long before,
+    and would leave that one to a random walk.
+    """
+    steps = 2 * slowest * (slowest > constants.SLOW) / step_size
+    least = np.log2(steps.clip(1, np.minimum(0.7 * most, 2**constants.DEEPEST_MINIMUM))).round()
+    each = np.maximum(each, 2**least)
     trees = np.minimum(trees.round(), most // each).clip(1, constants.MAX_TREES)
-    depth = np.log2(1.8 * most / trees).clip(4, constants.MAX_DEPTH)
-    return Effort(trees.astype(int), depth.astype(int), trees * each)
+    greatest = np.log2(1.8 * most / trees).clip(np.maximum(least, 4), constants.MAX_DEPTH)
+    return Effort(trees.astype(int), least.astype(int), greatest.astype(int), trees * each)
 
 
 def tries(gradients: np.ndarray, components: np.ndarray, sheared: bool) -> np.ndarray:

@@ -32,10 +32,12 @@ def test_a_region_is_as_slow_as_its_slowest_parameter_or_total():
 
 def test_no_lane_can_hold_up_a_sweep():
     wanted, each = np.array([1.0, 16, 16, 16]), np.array([8.0, 8, 20, 400])
+    step_size, slowest = np.array([0.6, 0.6, 0.3, 0.01]), np.array([1.0, 1.0, 10.0, 1.0])
 
-    trees, depth, _ = effort(wanted, each, np.full(4, 160))
+    trees, least, greatest, _ = effort(wanted, each, np.full(4, 160), step_size, slowest)
 
-    assert trees.tolist() == [1, 16, 8, 1] and (trees * 2**depth).max() <= 320
+    assert trees.tolist() == [1, 16, 2, 1] and least.tolist() == [0, 0, 6, 0]
+    assert (trees * 2**greatest).max() <= 320 and (least <= greatest).all()
 
 
 def test_a_lagging_chain_lands_where_its_own_shared_values_put_the_region(lines):

@@ -27,7 +27,7 @@ SPOILERS = {
 
 @pytest.mark.parametrize("on_points", SPOILERS)
 def test_tuning_survives(on_points):
-    old = Geometry(Shear.identity(3, SIZE), np.eye(SIZE), Mixture.none(SIZE))
+    old = Geometry(Shear.identity(3, SIZE), np.eye(SIZE), Mixture.none(SIZE), np.zeros(()))
     for seed, (on_gradients, spoil) in enumerate([*SPOILERS.items()] * 2):
         rng = np.random.default_rng(seed)
         points = rng.standard_normal((COUNT, SIZE))
