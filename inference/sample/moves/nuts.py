@@ -153,19 +153,16 @@ def _add_leaf(
     log_weight = jnp.logaddexp(state.subtree.log_weight, gain)
     sample = _choose(uniform < jnp.exp(gain - log_weight), leaf, state.subtree.sample)
     total = state.subtree.momentum_sum + leaf.momentum
-    slots, highest = (
-        np.arange(constants.MAX_DEPTH, dtype=np.int32),
-        lax.population_count(state.leaves >> 1),
-    )
+    slots = np.arange(constants.MAX_DEPTH, dtype=np.int32)
+    highest = lax.population_count(state.leaves >> 1)
     closing = lax.population_count((~state.leaves & (state.leaves + 1)) - 1)  # its trailing ones
     opened = (slots == highest) & (closing == 0)
     marks = jnp.where(opened[:, None], jnp.stack([leaf.momentum, total])[:, None], state.marks)
     turns = _turning(marks[0], leaf.momentum, total - marks[1] + marks[0])
     depths = highest - slots + 1  # of the stretches that begin at the marks and end here
     turned = (turns & (depths >= jnp.maximum(min_depth, 1)) & (depths <= closing)).any()
-    subtree = Tree(
-        sample, log_weight, total, state.subtree.cost + (state.leaves > 0) * _cost(state)
-    )
+    cost = state.subtree.cost + (state.leaves > 0) * _cost(state)
+    subtree = Tree(sample, log_weight, total, cost)
     return state._replace(front=leaf, subtree=subtree, marks=marks, leaves=state.leaves + 1), turned
 
 
